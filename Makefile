@@ -16,6 +16,7 @@ lint: .venv/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Slow: installs the wheel and a git URL into new environments, on two versions of torch.
 test-install: .venv/test.stamp

@@ -59,7 +59,7 @@ class BuildKernels(build_ext):
         device = ext.name.rsplit("_", 1)[1]
         target = Path(self.get_ext_fullpath(ext.name))
         target.parent.mkdir(parents=True, exist_ok=True)
-        # torch_sps._native quotes this file when it says why a kernel is missing.
+        # torch_sps.foundation.native quotes this file when it says why a kernel is missing.
         package = Path("torch_sps") if self.editable_mode else target.parent
         report = package / f"_build_{device}.txt"
         report.unlink(missing_ok=True)

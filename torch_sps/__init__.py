@@ -1,6 +1,6 @@
 """Stochastic projective splitting and globally convergent Newton methods for PyTorch."""
 
-from torch_sps import baselines, monitor, problems, prox, schedules
+from torch_sps import _moved, baselines, monitor, problems, prox, schedules
 from torch_sps.newton import (
     AICN,
     AdaN,
@@ -10,9 +10,8 @@ from torch_sps.newton import (
     Newton,
     RegularizedNewton,
 )
-from torch_sps.splitting.adam import SPSAdam
-from torch_sps.splitting.projective import ProjectiveSplitting
-from torch_sps.splitting.sps import DSEG, SPS
+from torch_sps.projective import ProjectiveSplitting
+from torch_sps.sps import DSEG, SPS, SPSAdam
 
 __all__ = [
     "AICN",
@@ -33,3 +32,5 @@ __all__ = [
     "schedules",
 ]
 __version__ = "0.1.0"
+
+_moved.register()

@@ -4,24 +4,22 @@ import contextlib
 import functools
 import math
 import operator
-import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from itertools import islice
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from torch_sps._checkpoint import state_dtype, unwrapped
+from torch_sps.foundation.checkpoint import state_dtype, unwrapped
+from torch_sps.foundation.closures import bookkeeping, random_state
 from torch_sps.newton import NewtonMethod
-from torch_sps.splitting import measures, resolvents, shards
-from torch_sps.splitting.base import SplittingOptimizer
-from torch_sps.splitting.groups import bookkeeping
-from torch_sps.splitting.layout import Slot
-from torch_sps.splitting.sps import SPS
+from torch_sps.regularizers import measures, resolvents, shards
+from torch_sps.regularizers.layout import Slot
+from torch_sps.solution.optimizer import SplittingOptimizer
+from torch_sps.sps import SPS
 
 __all__ = ["attach"]
 
@@ -82,7 +80,9 @@ class _Hook:
         params = [param for group in optimizer.param_groups for param in group["params"]]
         if self.writer is None and not any(map(shards.is_sharded, params)):
             return
-        with bookkeeping(), _random_state_kept(params):
+        with bookkeeping(), contextlib.ExitStack() as stack:
+            # Logging calls the operators, and a user's own may draw random numbers.
+            stack.callback(random_state(params, beyond_torch=True))
             if residual_steps and any(param.grad is not None for param in params):
                 self._write({f"residual/{k}": optimizer.residual(k) for k in "RG"}, *residual_steps)
             if due:
@@ -99,18 +99,6 @@ def _steps_taken(optimizer: Optimizer) -> int:
     if isinstance(optimizer, SPS):
         return int(optimizer.param_groups[0]["step"])
     return max((state.get("step", 0) for state in optimizer.state.values()), default=0)
-
-
-@contextlib.contextmanager
-def _random_state_kept(params: list[Tensor]) -> Iterator[None]:
-    """Logging calls the operators, and a user's own may draw random numbers."""
-    with contextlib.ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        stack.callback(torch.set_rng_state, torch.get_rng_state())
-        for device in {param.device for param in params if param.device.type != "cpu"}:
-            stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
-        yield
 
 
 def _figures(optimizer: SplittingOptimizer | NewtonMethod) -> _Figures:
@@ -157,7 +145,7 @@ def _structure(optimizer: SplittingOptimizer) -> _Figures:
     sparse = [s for s in layout.slots if any(t.op._structure == "zeros" for t in s.terms.values())]
     entries = sum(slot.param.numel() for slot in sparse)
     for name, point in {"iterate": {}, "solution": optimizer._solution_point()}.items():
-        at = functools.partial(_value, point)
+        at = functools.partial(_value, optimizer, point)
         if entries:
             zeros = {slot: (at(slot) == 0).sum() for slot in sparse}
             figures[f"sparsity/{name}"] = _total(zeros) / entries
@@ -169,10 +157,10 @@ def _structure(optimizer: SplittingOptimizer) -> _Figures:
     return figures
 
 
-def _value(point: Mapping[Slot, Tensor], slot: Slot) -> Tensor:
+def _value(optimizer: SplittingOptimizer, point: Mapping[Slot, Tensor], slot: Slot) -> Tensor:
     """A parameter's part of a point, which is z wherever the point says nothing."""
     if slot not in point:
-        return resolvents.iterate(slot)
+        return optimizer._z(slot)
     return point[slot].to(slot.param.dtype).to(state_dtype(slot.param))
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_sps._checkpoint import FORMAT_VERSION
-from torch_sps.splitting.options import positive
+from torch_sps.foundation.checkpoint import FORMAT_VERSION
+from torch_sps.foundation.options import positive
 
 __all__ = ["SPSDecay", "SPSFixed"]
 

@@ -8,10 +8,10 @@ from sklearn.datasets import dump_svmlight_file
 from support.drslr_reference import small_data, small_optimum
 from support.scripts import load_script
 
-paper = load_script("benchmarks/paper.py")
-methods = load_script("benchmarks/paper_methods.py")
-report = load_script("benchmarks/paper_report.py")
-runs = load_script("benchmarks/paper_runs.py")
+paper = load_script("benchmarks/paper/paper.py")
+methods = load_script("benchmarks/paper/paper_methods.py")
+report = load_script("benchmarks/paper/paper_report.py")
+runs = load_script("benchmarks/paper/paper_runs.py")
 
 
 def named(name):

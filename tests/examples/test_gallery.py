@@ -118,6 +118,6 @@ def test_a_bad_flag_is_refused_before_training(capsys, name, flags, message):
 
 @pytest.mark.parametrize("model", ["mlp", "conv"])
 def test_the_benchmark_gives_adam_and_spsadam_the_same_penalty(model):
-    network = getattr(load_script("benchmarks/sparse_training.py"), model)()
+    network = getattr(load_script("benchmarks/networks/sparse_training.py"), model)()
     values = [group["prox"].value(group["params"][0]) for group in network.regularizers()]
     assert sum(values).item() == pytest.approx(network.penalty().item(), rel=1e-5)

@@ -40,12 +40,12 @@ def test_the_example_logs_each_run_on_its_bundled_data(tmp_path):
 
 @pytest.mark.parametrize("flags", [["exact"], ["closure", "--peers"]])
 def test_the_speed_benchmark_brings_both_sides_to_the_tolerance(small_file, capsys, flags):
-    load_script("benchmarks/newton_speed.py").main([flags[0], str(small_file), *flags[1:]])
+    load_script("benchmarks/newton/newton_speed.py").main([flags[0], str(small_file), *flags[1:]])
     rows = capsys.readouterr().out.splitlines()[-2:]
     assert [float(row.split("|")[-2]) <= 1e-8 for row in rows] == [True, True]
 
 
 def test_the_solver_benchmark_has_a_row_for_each_size(capsys):
-    load_script("benchmarks/newton_solvers.py").main(["--sizes", "3", "8"])
+    load_script("benchmarks/newton/newton_solvers.py").main(["--sizes", "3", "8"])
     rows = capsys.readouterr().out.splitlines()[-2:]
     assert [row.split("|")[1].strip() for row in rows] == ["3", "8"]

@@ -7,7 +7,7 @@ from torch_sps.problems import LabeledData
 
 
 def test_every_solver_in_the_speed_benchmark_reaches_the_gap(monkeypatch):
-    speed = load_script("benchmarks/drslr_speed.py")
+    speed = load_script("benchmarks/drslr/drslr_speed.py")
     monkeypatch.setattr(speed, "GAP", 1e-2)
     results = speed.compare(LabeledData(*small_data(), classes=(-1.0, 1.0)), repeats=1)
     assert results["Clarabel"][2] == pytest.approx(small_optimum()[0], rel=1e-6)
@@ -16,7 +16,7 @@ def test_every_solver_in_the_speed_benchmark_reaches_the_gap(monkeypatch):
 
 
 def test_synthetic_data_has_the_stated_size():
-    scaling = load_script("benchmarks/drslr_scaling.py")
+    scaling = load_script("benchmarks/drslr/drslr_scaling.py")
     for _, width, entries in scaling.SIZES.values():
         features, labels = scaling.synthetic(50, width, entries)
         assert features.shape == (50, width) and set(labels) == {False, True}

@@ -8,7 +8,7 @@ from support.drslr_reference import robust_objective, small_data, solve_with_cvx
 from support.scripts import load_script
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torch_sps import _native
+from torch_sps.foundation import native
 from torch_sps.problems import load_libsvm
 
 example = load_script("examples/drslr.py")
@@ -52,7 +52,7 @@ def test_sps_saves_a_sparse_feasible_optimum_in_the_files_units(run, small, opti
     assert field(output, "test accuracy") == round(np.mean(np.sign(X @ beta) == Y), 4)
     assert field(output, "non-zero weights") == np.count_nonzero(beta) < 6
     assert np.linalg.norm(beta) <= lam / 2 * (1 + 1e-15)
-    assert ("fused kernels" in output) == (_native.why_missing("cpu") is None)
+    assert ("fused kernels" in output) == (native.why_missing("cpu") is None)
 
 
 @pytest.mark.parametrize("method", example.METHODS)

@@ -4,7 +4,7 @@ import scipy.sparse
 import torch
 from torch.testing import assert_close
 
-from torch_sps import _native
+from torch_sps.foundation import native
 from torch_sps.problems._matrix import as_design_matrix, as_signs
 
 DENSE = scipy.sparse.random(30, 7, density=0.25, random_state=0).toarray()
@@ -17,7 +17,7 @@ SOURCES = {
     "scipy csr": scipy.sparse.csr_matrix,
     "scipy csc": scipy.sparse.csc_array,
 }
-needs_kernels = pytest.mark.skipif(bool(_native.why_missing("cpu")), reason="no kernels")
+needs_kernels = pytest.mark.skipif(bool(native.why_missing("cpu")), reason="no kernels")
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
@@ -26,7 +26,7 @@ needs_kernels = pytest.mark.skipif(bool(_native.why_missing("cpu")), reason="no 
 def test_products_match_dense_algebra(source, kernels, monkeypatch):
     monkeypatch.setattr("torch_sps.problems._matrix._BLOCK_ENTRIES", 16)
     if not kernels:
-        monkeypatch.setattr(_native, "available", lambda: False)
+        monkeypatch.setattr(native, "available", lambda: False)
     whole, x = as_design_matrix(SOURCES[source](DENSE)), torch.tensor(DENSE)
     assert whole.is_sparse == (" c" in source)
     rows, some = torch.tensor([29, 3, 3, 0, 17]), torch.tensor([4, 1])

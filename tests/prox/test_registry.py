@@ -7,6 +7,7 @@ import torch
 
 from torch_sps import prox
 from torch_sps.prox import registry
+from torch_sps.prox.registry import resolve
 
 X = torch.tensor([-2.0, 0.5, 3.0])
 
@@ -84,7 +85,7 @@ def test_two_lambdas_cannot_share_a_name():
 )
 def test_clear_errors(spec, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        prox._resolve(spec, options)
+        resolve(spec, options)
 
 
 def test_register_without_a_name():
@@ -97,7 +98,7 @@ def test_a_callable_may_scribble_and_gets_a_float():
         assert type(tau) is float
         return x.mul_(tau)
 
-    x, op = X.clone(), prox._resolve(in_place, {})
+    x, op = X.clone(), resolve(in_place, {})
     assert torch.equal(op(x, torch.tensor([2.0])), 2 * X)
     assert torch.equal(x, X)
     assert op.coupled_dims(2) == (0, 1)
@@ -107,17 +108,17 @@ def test_a_callable_may_scribble_and_gets_a_float():
 
 def test_the_result_of_a_callable_is_checked():
     with pytest.raises(TypeError, match="must return a tensor"):
-        prox._resolve(lambda x, tau: None, {})(X, 1.0)
+        resolve(lambda x, tau: None, {})(X, 1.0)
     with pytest.raises(ValueError, match=r"keep the shape \(3,\)"):
-        prox._resolve(lambda x, tau: x[:1], {})(X, 1.0)
-    assert prox._resolve(lambda x, tau: x.double(), {})(X, 1.0).dtype == X.dtype
+        resolve(lambda x, tau: x[:1], {})(X, 1.0)
+    assert resolve(lambda x, tau: x.double(), {})(X, 1.0).dtype == X.dtype
 
 
 def test_users_operators_are_described_without_addresses():
     specs = [shrink, functools.partial(shrink, weight=2), DuckTyped(1), Subclass(1)]
-    described = [prox._resolve(spec, {})._describe() for spec in specs]
+    described = [resolve(spec, {})._describe() for spec in specs]
     assert described == ["shrink", "shrink", "DuckTyped", "Subclass"]
-    assert torch.equal(prox._resolve(DuckTyped(2), {}).value(X), torch.tensor(11.0))
+    assert torch.equal(resolve(DuckTyped(2), {}).value(X), torch.tensor(11.0))
 
 
 def test_a_users_constraint_gets_its_value_for_free():

@@ -7,15 +7,16 @@ import torch
 from scipy.optimize import isotonic_regression
 from support.operators import randn
 
-from torch_sps import _native, prox
+from torch_sps import prox
+from torch_sps.foundation import native
 
-needs_kernels = pytest.mark.skipif(_native.why_missing() is not None, reason="no native kernels")
+needs_kernels = pytest.mark.skipif(native.why_missing() is not None, reason="no native kernels")
 
 
 @pytest.fixture(params=[pytest.param("native", marks=needs_kernels), "python"])
 def _backend(request, monkeypatch):
     if request.param == "python":
-        monkeypatch.setattr(_native, "available", lambda: False)
+        monkeypatch.setattr(native, "available", lambda: False)
 
 
 def signals(length):

@@ -6,6 +6,7 @@ writes the files that the current format version lacks. Never replace a released
 """
 
 import contextlib
+import pickle
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from torch import nn
 
 import torch_sps
 from torch_sps import baselines, prox
-from torch_sps._checkpoint import FORMAT_VERSION
+from torch_sps.foundation.checkpoint import FORMAT_VERSION
 from torch_sps.newton import NewtonMethod
 from torch_sps.schedules import SPSDecay, SPSFixed
 
-FOLDER = Path(__file__).parents[1] / "stacks" / "saved"
+FOLDER = Path(__file__).parents[1] / "releases" / "saved"
+TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-5, torch.bfloat16: 1e-3}
 
 
 class Case(NamedTuple):
@@ -111,6 +113,13 @@ class Run:
         return torch.stack(points)
 
 
+def assert_resumes(run, path):
+    """Check a restored run against the values that are kept in its checkpoint's file."""
+    outcome, expected = run.outcome(), torch.load(path)["expected"]
+    assert not torch.allclose(outcome[0], outcome[1]), "the run must not have converged"
+    torch.testing.assert_close(outcome, expected, atol=TOLERANCES[run.case.dtype], rtol=0)
+
+
 if __name__ == "__main__":
     for name, case in CASES.items():
         path = FOLDER / f"v{FORMAT_VERSION}" / f"{name}.pt"
@@ -119,3 +128,5 @@ if __name__ == "__main__":
             expected = Run(case).take(case.stop).outcome()  # from a run that was never interrupted
             Run(case).take(case.stop).save(path, expected=expected)
             print(f"Wrote {path}")
+    if not (path := path.with_name("optimizers.pickle")).exists():
+        path.write_bytes(pickle.dumps({n: Run(c).take(c.stop).parts for n, c in CASES.items()}))

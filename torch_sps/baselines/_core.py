@@ -6,14 +6,16 @@ from typing import Any, ClassVar
 import torch
 from torch.optim.optimizer import ParamsT
 
-from torch_sps._checkpoint import parameter_name
 from torch_sps.baselines._oracle import Oracle
 from torch_sps.baselines._search import TSENG_BOUND, backtrack
 from torch_sps.baselines._space import Space, Vector, state_key
-from torch_sps.splitting import options, shards
-from torch_sps.splitting.base import Regularizers, SplittingOptimizer
-from torch_sps.splitting.layout import Layout, Slot
-from torch_sps.splitting.trials import Closure
+from torch_sps.foundation import options
+from torch_sps.foundation.checkpoint import parameter_name
+from torch_sps.foundation.closures import Closure
+from torch_sps.regularizers import shards
+from torch_sps.regularizers.groups import Regularizers
+from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.solution.optimizer import SplittingOptimizer
 
 
 class ProductSpaceOptimizer(SplittingOptimizer):

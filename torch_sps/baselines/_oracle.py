@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_sps.baselines._space import Space, Vector
-from torch_sps.splitting.layout import Layout, Slot
-from torch_sps.splitting.trials import NO_GRADIENT, Closure, evaluate, move_to
+from torch_sps.foundation.closures import NO_GRADIENT, Closure, evaluate
+from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.regularizers.shards import move_to
 
 
 class Oracle:
@@ -38,7 +39,7 @@ class Oracle:
         """Leave the gradient at the parameters in `.grad`. With no closure it is there already."""
         slots = self.layout.slots
         if closure is not None:
-            self.loss, self.loss_is_defined = evaluate(closure, slots)
+            self.loss, self.loss_is_defined = evaluate(closure, self.layout.params)
             if all(slot.param.grad is None for slot in slots):
                 raise RuntimeError(NO_GRADIENT)
         self._with_gradient.update(slot for slot in slots if slot.param.grad is not None)

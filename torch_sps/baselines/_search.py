@@ -16,7 +16,7 @@ from torch_sps.baselines._space import (
     squared_norm,
     subtract,
 )
-from torch_sps.splitting.trials import Closure
+from torch_sps.foundation.closures import Closure
 
 _SHRINK = 0.7
 _TRIALS = 120  # which take a step below 1e-18 of its size

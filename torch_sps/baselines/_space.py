@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sps.splitting import resolvents, shards
-from torch_sps.splitting.layout import Slot, terms_on
+from torch_sps.regularizers import resolvents, shards
+from torch_sps.regularizers.layout import Slot, terms_on
 
 #: One tensor for each parameter, then one for each dual. Nothing writes to them in place.
 Vector = list[Tensor]

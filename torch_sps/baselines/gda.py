@@ -7,8 +7,9 @@ from torch.optim.optimizer import ParamsT
 from torch_sps.baselines._core import ProductSpaceOptimizer
 from torch_sps.baselines._oracle import Oracle
 from torch_sps.baselines._space import descend
-from torch_sps.splitting.base import Regularizers, SplittingOptimizer
-from torch_sps.splitting.trials import Closure
+from torch_sps.foundation.closures import Closure
+from torch_sps.regularizers.groups import Regularizers
+from torch_sps.solution.optimizer import SplittingOptimizer
 
 
 class GDA(ProductSpaceOptimizer):

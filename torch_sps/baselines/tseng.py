@@ -10,10 +10,10 @@ from torch_sps.baselines._core import ProductSpaceOptimizer, SearchingOptimizer
 from torch_sps.baselines._oracle import Oracle
 from torch_sps.baselines._search import TSENG_BOUND, backtrack
 from torch_sps.baselines._space import Space, Vector, descend, subtract
-from torch_sps.splitting import options
-from torch_sps.splitting.base import Regularizers
-from torch_sps.splitting.layout import Slot
-from torch_sps.splitting.trials import Closure
+from torch_sps.foundation import options
+from torch_sps.foundation.closures import Closure
+from torch_sps.regularizers.groups import Regularizers
+from torch_sps.regularizers.layout import Slot
 
 
 class Tseng(SearchingOptimizer):

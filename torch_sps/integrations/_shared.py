@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from torch.optim import Optimizer
 
-from torch_sps._checkpoint import unwrapped
-from torch_sps.splitting.base import SplittingOptimizer
+from torch_sps.foundation.checkpoint import unwrapped
+from torch_sps.solution.optimizer import SplittingOptimizer
 
 
 def splitting_optimizers(optimizers: Iterable[Optimizer]) -> list[SplittingOptimizer]:

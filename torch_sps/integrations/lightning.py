@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from torch_sps.integrations._shared import enter_solutions, splitting_optimizers
-from torch_sps.splitting import shards
+from torch_sps.regularizers import shards
 
 __all__ = ["SolutionCallback"]
 

@@ -8,8 +8,8 @@ import torch
 from transformers import TrainerCallback
 
 from torch_sps.integrations._shared import enter_solutions, splitting_optimizers
-from torch_sps.splitting import shards
-from torch_sps.splitting.base import SplittingOptimizer
+from torch_sps.regularizers import shards
+from torch_sps.solution.optimizer import SplittingOptimizer
 
 __all__ = ["SolutionCallback"]
 

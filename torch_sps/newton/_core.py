@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_sps._checkpoint import CheckpointedOptimizer, parameter_name
+from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
 
 from ._derivatives import ClosureObjective, FlatParameters, Objective, Point, Ranks, check_parameter
 from ._iteration import Iteration, Outcome

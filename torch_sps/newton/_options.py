@@ -1,8 +1,9 @@
 """The options of the Newton methods, and what makes them valid."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
+
+from torch_sps.foundation.options import positive
 
 from ._solvers import PRECONDITIONERS, SOLVERS
 
@@ -61,7 +62,7 @@ def _check_value(key: str, value: Any, may_be_none: bool) -> None:
         raise ValueError(f"{key} must be one of {choices}, but is {value!r}.")
     if key not in _POSITIVE + _NOT_NEGATIVE or (value is None and may_be_none):
         return
-    is_number = hasattr(value, "__float__")
-    if not is_number or not 0 <= value < math.inf or (key in _POSITIVE and value == 0):
-        wanted = "positive" if key in _POSITIVE else "not negative"
-        raise ValueError(f"{key} must be a number that is finite and {wanted}, but is {value!r}.")
+    try:
+        positive(key, value, or_zero=key in _NOT_NEGATIVE)
+    except TypeError as error:
+        raise ValueError(str(error)) from None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sps import _native
+from torch_sps.foundation import native
 
 _BLOCK_ENTRIES = 2**18
 
@@ -152,7 +152,7 @@ class _Sparse(DesignMatrix):
 
     def _has_kernels(self) -> bool:
         wide = self.dtype in (torch.float32, torch.float64)
-        return wide and self.values.is_cpu and _native.available()
+        return wide and self.values.is_cpu and native.available()
 
     def _reduce(self, op: Any, weights: Tensor) -> Tensor:
         return op(self.values, *self._pattern, weights.detach(), self.shape[1])

@@ -19,7 +19,6 @@ from torch_sps.prox.elementwise import (
 from torch_sps.prox.groups import GroupLasso
 from torch_sps.prox.matrices import Nuclear, NuclearBall, PSDCone, SpectralBall
 from torch_sps.prox.norms import L2, L1Ball, L2Ball, LInf, Simplex
-from torch_sps.prox.registry import _resolve as _resolve
 from torch_sps.prox.registry import available, get, register
 from torch_sps.prox.sequences import Monotone, SortedL1, TotalVariation
 from torch_sps.prox.sets import AffineSet, HalfSpace, SecondOrderCone

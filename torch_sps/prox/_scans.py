@@ -11,19 +11,19 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from torch_sps import _native
+from torch_sps.foundation import native
 
 
 def total_variation(rows: Tensor, weights: Tensor) -> Tensor:
     """For each row y and its weight w: argmin ‖u − y‖²/2 + w·Σ|u[k+1] − u[k]|."""
-    if _native.available():
+    if native.available():
         return torch.ops.torch_sps.total_variation(rows.detach().cpu(), weights.cpu()).to(rows)
     return rows.new_tensor(list(map(_total_variation, rows.tolist(), weights.tolist())))
 
 
 def monotone(rows: Tensor) -> Tensor:
     """The nearest non-decreasing sequence to each row."""
-    if _native.available():
+    if native.available():
         return torch.ops.torch_sps.monotone(rows.detach().cpu()).to(rows)
     return rows.new_tensor(list(map(_monotone, rows.tolist())))
 

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torch_sps.prox._numerics import ROUNDING, norm, working_dtype
+from torch_sps.prox.numerics import ROUNDING, norm, working_dtype
 
 Structure = Literal["zeros", "flats", "rank"] | None
 

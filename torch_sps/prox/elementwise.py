@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_sps.prox import _options
-from torch_sps.prox._builtin import BuiltIn, Sliced, broadcasts
-from torch_sps.prox._numerics import soft_threshold
+from torch_sps.prox.builtin import BuiltIn, Sliced, broadcasts
+from torch_sps.prox.numerics import soft_threshold
 
 
 class _Elementwise(BuiltIn):
@@ -20,6 +20,13 @@ class _Elementwise(BuiltIn):
             option = getattr(self, name)
             if isinstance(option, Tensor) and not broadcasts(option.shape, shape):
                 raise self._refuse(shape, f"{name} does not broadcast to that shape")
+
+
+class _Weighted(_Elementwise):
+    weight: float
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self._set(weight=_options.non_negative("weight", weight))
 
 
 class Zero(_Elementwise, name="zero"):
@@ -55,13 +62,8 @@ class L1(_Elementwise, name="l1"):
         return (self._like("weight", x) * x.abs()).sum()
 
 
-class SquaredL2(_Elementwise, name="squared_l2"):
+class SquaredL2(_Weighted, name="squared_l2"):
     """(weight / 2)·‖x‖², which is weight decay. The prox is x / (1 + tau·weight)."""
-
-    weight: float
-
-    def __init__(self, weight: float = 1.0) -> None:
-        self._set(weight=_options.non_negative("weight", weight))
 
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
         return x / (1 + tau * self.weight)
@@ -115,13 +117,8 @@ class Huber(_Elementwise, name="huber"):
         return self.weight * (inner * (x.abs() - inner / 2)).sum()
 
 
-class Hinge(_Elementwise, name="hinge"):
+class Hinge(_Weighted, name="hinge"):
     """weight·Σ max(0, 1 − x). The prox raises entries below 1 by tau·weight, and stops at 1."""
-
-    weight: float
-
-    def __init__(self, weight: float = 1.0) -> None:
-        self._set(weight=_options.non_negative("weight", weight))
 
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
         return torch.maximum(x, (x + tau * self.weight).clamp(max=1))

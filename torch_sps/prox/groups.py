@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 import operator
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.endings import warn
 from torch_sps.prox import _options
-from torch_sps.prox._numerics import shrink_factor, wide_dtype
 from torch_sps.prox.base import Prox
 from torch_sps.prox.norms import EuclideanNorm
+from torch_sps.prox.numerics import shrink_factor, wide_dtype
 
 _Groups = tuple[tuple[int, ...], ...]
 _MOST_STEPS = 20_000
@@ -140,7 +140,7 @@ class GroupLasso(EuclideanNorm, name="group_lasso"):
             ahead = logs + age / (age + 3) * (logs - previous)
         else:
             message = f"the prox of {self!r} stopped with a residual of {residual:.1e}"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message)
         return result.index_fill(0, entries[(norms <= 1000 * rounding)[owners]], 0)
 
 

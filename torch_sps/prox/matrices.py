@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_sps.prox import _options
-from torch_sps.prox._builtin import BuiltIn
-from torch_sps.prox._numerics import onto_simplex, wide_dtype
+from torch_sps.prox.builtin import BuiltIn
+from torch_sps.prox.numerics import onto_simplex, wide_dtype
 
 
 class _Matrix(BuiltIn):

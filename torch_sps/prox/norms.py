@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_sps.prox import _options
-from torch_sps.prox._builtin import Sliced
-from torch_sps.prox._numerics import (
+from torch_sps.prox.builtin import Sliced
+from torch_sps.prox.numerics import (
     as_rows,
     norm,
     onto_simplex,

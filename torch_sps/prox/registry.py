@@ -53,7 +53,7 @@ def get(name: str, /, **options: Any) -> Prox:
         raise ValueError(f"unknown prox {name!r}; {hint}The names are: {', '.join(available())}")
     entry = _REGISTRY[name]
     if isinstance(entry, Prox):
-        return _resolve(entry, options)
+        return resolve(entry, options)
     signature = inspect.signature(entry)
     is_resolvent = not inspect.isclass(entry) and _takes_x_and_tau(signature, options)
     leading = (None, None) if is_resolvent else ()
@@ -65,10 +65,10 @@ def get(name: str, /, **options: Any) -> Prox:
         raise ValueError(f"prox {name!r}: {error}; its options are: {known}") from None
     if is_resolvent:
         return _Function(entry, options)
-    return _resolve(entry(**options), {})
+    return resolve(entry(**options), {})
 
 
-def _resolve(spec: object, options: Mapping[str, Any]) -> Prox:
+def resolve(spec: object, options: Mapping[str, Any]) -> Prox:
     """The operator meant by a regularizer group's "prox" entry and its remaining keys."""
     if isinstance(spec, str):
         return get(spec, **options)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_sps.prox import _options
-from torch_sps.prox._builtin import BuiltIn
-from torch_sps.prox._numerics import wide_dtype
+from torch_sps.prox.builtin import BuiltIn
+from torch_sps.prox.numerics import wide_dtype
 
 
 class SecondOrderCone(BuiltIn, name="second_order_cone"):

@@ -16,6 +16,8 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
+from torch_sps.foundation.closures import call, random_state
+
 from .parameters import FlatParameters
 
 
@@ -65,7 +67,8 @@ class _TraceBackward(TorchFunctionMode):
         self._roots.extend(map(weakref.ref, roots))
         tensors = self._params.tensors
         earlier = [param.grad for param in tensors]
-        _clear_gradients(tensors)
+        for param in tensors:
+            param.grad = None
         try:
             with warnings.catch_warnings():
                 # The cycle between a parameter and its gradient is cut just below.
@@ -95,11 +98,7 @@ class Closure:
     def __init__(self, function: Callable[[], Any], params: FlatParameters) -> None:
         self._function, self._params = function, params
         self._roots: list[weakref.ref[Tensor]] = []
-        self._cpu_random = torch.get_rng_state()
-        self._device_random = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in {param.device for param in params.tensors if not param.is_cpu}
-        }
+        self._rewind = random_state(params.tensors)
 
     def evaluate(self, *, trace: bool = False) -> Evaluation:
         """The loss and gradient at the parameters as they are."""
@@ -114,13 +113,10 @@ class Closure:
                 if mode.gradient is None or not _agree(mode.gradient.detach(), plain.gradient):
                     return plain
                 return plain._replace(traced=mode.gradient, doubtful=mode.doubtful)
-        torch.set_rng_state(self._cpu_random)
-        for device, state in self._device_random.items():
-            torch.get_device_module(device).set_rng_state(state, device)
+        self._rewind()
         tensors = self._params.tensors
-        _clear_gradients(tensors)
         with torch.enable_grad():
-            loss = _as_loss(self._function(), self._params)
+            loss = _as_loss(call(self._function, tensors), self._params)
             if all(param.grad is None for param in tensors):
                 self._differentiate(loss)
         for param in tensors:
@@ -146,11 +142,6 @@ class Closure:
                     seed = torch.zeros_like(root)
                     torch.autograd.grad(root, self._params.tensors, seed, allow_unused=True)
         self._roots.clear()
-
-
-def _clear_gradients(params: Sequence[Tensor]) -> None:
-    for param in params:
-        param.grad = None
 
 
 def _as_sequence(value: Any) -> Sequence[Any]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torch_sps._checkpoint import state_dtype
+from torch_sps.foundation.checkpoint import state_dtype
 
 
 def check_parameter(param: Tensor, name: str) -> None:

@@ -1,0 +1,117 @@
+"""The CUDA back end. Without a GPU it is compiled, linked and loaded, and run on the host."""
+
+import os
+import shutil
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from torch_sps import SPS, SPSAdam, prox
+from torch_sps.foundation import native
+from torch_sps.kernels import plan as plans
+from torch_sps.kernels import trust
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.mark.skipif(
+    not (shutil.which("nvcc") and torch.version.cuda) or os.environ.get("TORCH_SPS_CUDA") == "0",
+    reason="the CUDA module is built only with nvcc and a CUDA build of torch",
+)
+def test_the_module_was_built_and_registers_its_kernels():
+    assert native.why_missing("cuda") is None
+    for name in ("look_ahead", "update"):
+        assert getattr(torch.ops.torch_sps, name).default.has_kernel_for_dispatch_key("CUDA")
+
+
+def test_many_tensors_share_a_launch(cuda_on_host, monkeypatch):
+    monkeypatch.setattr(plans, "ops", lambda: cuda_on_host)
+    params = [torch.ones(10) for _ in range(200)]
+    for param in params:
+        param.grad = torch.ones(10)
+    before = cuda_on_host.count_launches()
+    SPS(params, lr=0.25, regularizers=[{"prox": "l1"}], fused=True).step()
+    assert cuda_on_host.count_launches() - before == 5
+    assert torch.cat(params).eq(0.75).all()
+
+
+def test_indices_beyond_32_bits(cuda_on_host):
+    # The memory is reserved but never touched, apart from its last few thousand elements.
+    start, size = 2**31, 2**31 + 1500
+    try:
+        param, grad = (torch.empty(size, dtype=torch.bfloat16) for _ in range(2))
+        z = torch.empty(size)
+    except RuntimeError:
+        pytest.skip("cannot reserve 16 GiB of address space")
+    param[start - 5 :], grad[start - 5 :], z[start - 5 :] = 1, 2, 0
+    plan = torch.tensor([0, 0, 0, -1, -1, 1, 1, 1, 1], dtype=torch.float64)
+    rates = [0.25, 0.25, 1.0, 1.0, 1.0, 0.0, 0.0, 0.0]
+    cuda_on_host.start_at_element(start)
+    try:
+        cuda_on_host.look_ahead([param], [z], [grad], [], plan, rates, [], [])
+    finally:
+        cuda_on_host.start_at_element(0)
+    assert param[start - 5 :].tolist() == [1.0] * 5 + [0.5] * 1500
+    assert z[start - 5 :].tolist() == [0.0] * 5 + [1.0] * 1500
+
+
+def test_correct_kernels_pass_the_first_use_check(device):
+    random_state = torch.get_rng_state()
+    for method in (SPS, SPSAdam):
+        assert trust.disagreement(torch.device(device), method) is None
+    assert torch.equal(torch.get_rng_state(), random_state)
+
+
+def skip_the_update(*arguments):
+    pass
+
+
+def fail_to_launch(*arguments):
+    raise RuntimeError("no kernel image is available")
+
+
+@pytest.mark.parametrize(
+    ("update", "message"), [(skip_the_update, "are off by"), (fail_to_launch, "no kernel image")]
+)
+def test_faulty_kernels_give_way_to_the_plain_path(update, message, monkeypatch):
+    faulty = SimpleNamespace(
+        look_ahead=torch.ops.torch_sps.look_ahead, update=SimpleNamespace(default=update)
+    )
+    monkeypatch.setattr(plans, "ops", lambda: faulty)
+    monkeypatch.setattr(trust, "_UNPROVEN", ("cpu",))
+    monkeypatch.setattr(trust, "_verdicts", {})
+    monkeypatch.setattr(native, "_warned", set())
+    x = torch.ones(3)
+    optimizer = SPS([x], lr=0.25)
+    x.grad = torch.ones(3)
+    with pytest.warns(RuntimeWarning, match=message):
+        optimizer.step()
+    x.grad = torch.full_like(x, 2.0)
+    optimizer.step()
+    assert x.tolist() == [0.5] * 3
+    assert not optimizer.uses_kernels
+
+
+@needs_gpu
+@pytest.mark.parametrize("index", range(max(torch.cuda.device_count(), 1)))
+def test_on_a_side_stream_of_any_device_without_synchronizing(index):
+    def train(use_kernels):
+        x = torch.linspace(-1, 1, 50_000, device=f"cuda:{index}").view(200, 250).clone()
+        regularizers = [{"prox": prox.L1(0.1)}, {"prox": prox.GroupLasso(0.1, dim=0)}]
+        optimizer = SPSAdam([x], regularizers=regularizers, fused=use_kernels)
+        x.grad = x.cos()
+        optimizer.step()
+        torch.cuda.synchronize(index)
+        with torch.cuda.stream(torch.cuda.Stream(index)), torch.cuda.device(0):
+            torch.cuda.set_sync_debug_mode("error" if use_kernels else "default")
+            try:
+                for _ in range(5):
+                    x.grad = x.cos()
+                    optimizer.step()
+            finally:
+                torch.cuda.set_sync_debug_mode("default")
+        torch.cuda.synchronize(index)
+        return x
+
+    torch.testing.assert_close(train(True), train(False))

@@ -1,0 +1,1 @@
+"""What any optimizer needs, with no knowledge of operators: checkpoints, options, closures."""

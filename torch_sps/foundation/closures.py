@@ -1,0 +1,62 @@
+"""Calling a user's code: with gradients, without them, and with the same random numbers."""
+
+import contextlib
+import math
+import random
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Closure = Callable[[], Any]
+
+NO_GRADIENT = (
+    "The closure gave no parameter a gradient. It must call backward(), set .grad, or return a "
+    "loss that depends on the parameters."
+)
+
+
+@contextlib.contextmanager
+def bookkeeping() -> Iterator[None]:
+    """No gradients, and no inference tensors, which would make the state read-only."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def call(closure: Closure | None, params: Iterable[Tensor] = ()) -> Any:
+    """The result of a closure, if there is one, after clearing the gradients of `params`."""
+    for param in params:
+        param.grad = None
+    with torch.enable_grad():
+        return None if closure is None else closure()
+
+
+def evaluate(closure: Closure, params: Sequence[Tensor]) -> tuple[Any, bool]:
+    """Fill `.grad`. Return the closure's result, and False if that is known not to be finite."""
+    loss = call(closure, params)
+    # Each rank has a loss of its own, and all must take the same trials.
+    shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+    if not isinstance(loss, Tensor):
+        return loss, shared or not isinstance(loss, float) or math.isfinite(loss)
+    if loss.requires_grad and all(param.grad is None for param in params):
+        # −log x has a finite slope where it is NaN. In the gradient, the NaN reaches every rank.
+        loss.backward(1 + 0 * loss.detach() if loss.numel() == 1 else None)
+    return loss.detach(), shared or bool(loss.isfinite().all())
+
+
+def random_state(params: Iterable[Tensor], beyond_torch: bool = False) -> Callable[[], None]:
+    """A function that puts the generators back as they are now. NumPy and Python are optional."""
+    devices = {p.device: torch.get_device_module(p.device) for p in params if not p.is_cpu}
+    states: list[Any] = [(torch.set_rng_state, (torch.get_rng_state(),))]
+    states += [(m.set_rng_state, (m.get_rng_state(d), d)) for d, m in devices.items()]
+    if beyond_torch:
+        states.append((random.setstate, [random.getstate()]))
+        states.append((np.random.set_state, [np.random.get_state()]))
+
+    def restore() -> None:
+        for put_back, arguments in states:
+            put_back(*arguments)
+
+    return restore

@@ -1,0 +1,74 @@
+"""Checks on the options and parameters that users give an optimizer."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+# Options of other optimizers that would otherwise be ignored in silence.
+_FOREIGN = {
+    "weight_decay": 'add the regularizer {"prox": "squared_l2", "weight": ...} instead',
+    "momentum": "use SPSAdam, whose first beta is its momentum",
+    "betas": "use SPSAdam",
+    "prox": "put it in a group of `regularizers` instead",
+    "learning_rate": "call it 'lr'",
+    "regularizers": (
+        "pass them to the optimizer, each with its own 'params'. ZeroRedundancyOptimizer cannot "
+        "carry them; shard with torch.distributed.fsdp.fully_shard"
+    ),
+    "fused": "pass it to the optimizer; it covers all groups",
+    "check_finite": "pass it to the optimizer; it covers all groups",
+}
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """An option's value as a float, which the default `torch.load` can read back."""
+    if type(value) is float and 0 < value < math.inf:  # each step asks, so be quick
+        return value
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        bound = "zero or more" if or_zero else "more than zero"
+        raise ValueError(f"{name} must be finite and {bound}; got {value!r}.")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return value
+
+
+def check_keys(group: Mapping[str, Any], known: Collection[str], optimizer: str) -> None:
+    """Refuse misspelt and foreign options. Other keys, such as a group's name, are the user's."""
+    for key, value in group.items():
+        if key in known or key in ("params", "param_names") or not isinstance(key, str):
+            continue
+        if key in _FOREIGN and value:
+            raise ValueError(f"{optimizer} has no group option {key!r}: {_FOREIGN[key]}.")
+        close = difflib.get_close_matches(key, list(known), n=1, cutoff=0.85)
+        if close:
+            raise ValueError(f"{optimizer} has no group option {key!r}. Did you mean {close[0]!r}?")
+
+
+def check_parameter(param: Tensor, name: str) -> None:
+    if param.dtype not in _DTYPES:
+        raise TypeError(
+            f"{name} has dtype {param.dtype}, but the prox operators need real floating-point "
+            "tensors. Leave it out, or store a complex parameter as its real and imaginary parts."
+        )
+    if getattr(param, "_fsdp_flattened", False):
+        raise TypeError(
+            f"{name} belongs to FullyShardedDataParallel, which flattens tensors and so hides "
+            "their shapes from the operators. Shard with torch.distributed.fsdp.fully_shard."
+        )
+    if param.layout is not torch.strided:
+        raise TypeError(f"{name} is stored as {param.layout}. Make it dense with to_dense().")

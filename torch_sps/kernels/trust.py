@@ -1,0 +1,98 @@
+"""Whether the kernels may serve a device and a tensor.
+
+The CUDA kernels have been compiled but never run on a GPU, so on first use each device holds them
+to the plain path. `method` is an optimizer class that takes `fused` and has `_advance()`.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sps import prox
+from torch_sps.foundation import native
+from torch_sps.kernels import encoding
+from torch_sps.regularizers import shards
+from torch_sps.regularizers.layout import Slot
+
+MAX_OPERATORS = 32  # kMaxOperators in csrc/elements.h
+_UNPROVEN = ("cuda",)
+_verdicts: dict[tuple[torch.device, type], str | None] = {}
+_TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4, torch.float16: 1e-2, torch.bfloat16: 5e-2}
+
+
+def why_unavailable(device: torch.device, method: type) -> str | None:
+    """Why the kernels cannot serve a device, or None if they can."""
+    if (key := (device, method)) not in _verdicts:
+        _verdicts[key] = native.why_missing(device.type)
+        if device.type in _UNPROVEN and _verdicts[key] is None:
+            _verdicts[key] = disagreement(device, method)
+    return _verdicts[key]
+
+
+def why_unsuitable(slot: Slot) -> str | None:
+    """Why the kernels cannot update this parameter, or None if they can."""
+    if not encoding.is_dense(shards.local(slot.param)):
+        return f"{slot.name} is a view with gaps in memory"
+    if len(slot.terms) > MAX_OPERATORS:
+        return f"{slot.name} has more than {MAX_OPERATORS} regularizers"
+    return None
+
+
+def insist_on(obstacle: str | None) -> None:
+    if obstacle:
+        raise RuntimeError(f"fused=True, but {obstacle}. Pass fused=None to allow plain PyTorch.")
+
+
+def share_out(
+    slots: Iterable[Slot], method: type, fused: bool | None
+) -> tuple[list[list[Slot]], list[Slot]]:
+    """The slots for the kernels, in batches of one device and dtype, and those left over."""
+    batches: dict[Any, list[Slot]] = defaultdict(list)
+    for slot in slots:
+        device, reason = slot.param.device, None
+        if fused is not False:
+            missing = why_unavailable(device, method)
+            reason = missing or why_unsuitable(slot)
+            if fused:
+                insist_on(reason)
+            if missing and device.type in ("cpu", "cuda"):
+                native.warn_plain_path(missing)
+        batches[None if fused is False or reason else (device, slot.param.dtype)].append(slot)
+    left = batches.pop(None, [])
+    return list(batches.values()), left
+
+
+def disagreement(device: torch.device, method: type) -> str | None:
+    """How the kernels differ from plain PyTorch on a small problem, or None if they agree."""
+    for dtype, tolerance in _TOLERANCES.items():
+        case = f"{method.__name__} in {dtype}"
+        try:
+            error = (_run(method, dtype, device, True) - _run(method, dtype, device, False)).abs()
+        except RuntimeError as failure:
+            return f"the kernels failed their first check on {device} ({case}: {failure})"
+        if not error.max() <= tolerance:
+            return f"the kernels on {device} are off by {error.max():.1e} for {case}"
+    return None
+
+
+def _run(method: type, dtype: torch.dtype, device: torch.device, fused: bool) -> Tensor:
+    generator = torch.Generator().manual_seed(0)  # the user's random stream stays untouched
+
+    def draw(*shape: int) -> Tensor:
+        return (torch.rand(shape, generator=generator, device="cpu") * 2 - 1).to(device, dtype)
+
+    bound, matrix = draw(3), draw(131, 137)  # several blocks, and two levels of reduction
+    regularizers: list[dict[str, Any]] = [
+        {"prox": prox.L1(0.3)},
+        {"prox": prox.Box(-0.5, 0.5)},
+        {"params": [matrix], "prox": prox.GroupLasso(2.0, dim=0)},
+        {"params": [bound, matrix], "prox": prox.SecondOrderCone(4.0)},
+    ]
+    optimizer = method([bound, matrix], lr=0.1, regularizers=regularizers, fused=fused)
+    for _ in range(4):
+        bound.grad, matrix.grad = draw(3), draw(131, 137)
+        optimizer._advance()  # not step(), which would call the user's global hooks
+    return torch.cat([bound, matrix.flatten()]).double()

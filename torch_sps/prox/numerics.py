@@ -1,0 +1,72 @@
+"""Tensor arithmetic that several operators share."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+# A point counts as feasible within this many machine epsilons; a large SVD loses tens of them.
+ROUNDING = 128
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    return dtype if dtype is torch.float64 else torch.float32
+
+
+def wide_dtype(x: Tensor) -> torch.dtype:
+    """The dtype for long sums: float64 wherever the device has it."""
+    return torch.float32 if x.is_mps else torch.float64
+
+
+def norm(x: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Euclidean norms over `dims`, which are kept. Wide, as float32 squares overflow and drift."""
+    if not dims:
+        return x.abs().to(wide_dtype(x))
+    return torch.linalg.vector_norm(x, dim=dims, keepdim=True, dtype=wide_dtype(x))
+
+
+def length(x: Tensor) -> float:
+    return float(torch.linalg.vector_norm(x, dtype=wide_dtype(x)))
+
+
+def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
+    return x - x.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def shrink_factor(norms: Tensor, threshold: float | Tensor) -> Tensor:
+    """max(0, 1 − threshold / norm), and 0 for 0 / 0."""
+    return torch.where(norms <= threshold, 0.0, 1 - threshold / norms)
+
+
+def as_rows(x: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """A matrix with one slice over `dims` in each row, and the function that undoes this."""
+    last = tuple(range(x.ndim - len(dims), x.ndim))
+    moved = x.movedim(dims, last)
+    rows = moved.reshape(-1, math.prod(x.shape[dim] for dim in dims))
+    return rows, lambda result: result.reshape(moved.shape).movedim(last, dims)
+
+
+def per_row(tau: float | Tensor, x: Tensor, dims: tuple[int, ...]) -> float | Tensor:
+    """`tau` as a column that matches `as_rows(x, dims)`."""
+    if not isinstance(tau, Tensor) or tau.ndim == 0:
+        return tau
+    return as_rows(tau.expand(x.shape)[_first(x.ndim, dims)], dims)[0]
+
+
+def _first(ndim: int, dims: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(1 if dim in dims else None) for dim in range(ndim))
+
+
+def water_level(rows: Tensor, total: float | Tensor) -> Tensor:
+    """For each row, the θ with Σ max(row − θ, 0) = total, as a column. NaN for a row with NaN."""
+    sums = rows.sort(dim=1, descending=True).values.cumsum(1)
+    counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
+    return ((sums - total) / counts).amax(1, keepdim=True)
+
+
+def onto_simplex(rows: Tensor, radius: float) -> Tensor:
+    # The radius would vanish beside much larger entries, so those rows are shifted first.
+    top = rows.amax(1, keepdim=True)
+    shifted = rows - torch.where(top.abs() > 2 * radius, top, 0.0)
+    return (shifted - water_level(shifted, radius)).clamp(min=0)

@@ -1,0 +1,1 @@
+"""Regularizer groups: which operator acts on which tensor, whole or sharded, and its dual."""

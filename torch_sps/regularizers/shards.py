@@ -1,0 +1,150 @@
+"""Sharded parameters (DTensor, as in FSDP2). For ordinary tensors these functions do nothing.
+
+The optimizers work on each rank's local shard, and come here for whatever spans shards.
+"""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_sps.foundation.closures import bookkeeping
+from torch_sps.regularizers.layout import Slot
+
+_ORDINARY = (Tensor, torch.nn.Parameter)
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    if type(tensor) in _ORDINARY:
+        return False
+    # Slow to import, and a DTensor cannot exist before someone has imported it.
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part of a tensor, sharing its memory."""
+    return tensor._local_tensor if is_sharded(tensor) else tensor
+
+
+def local_gradient(param: Any) -> Tensor | None:
+    """A parameter's gradient: dense, and split among the ranks as the parameter is."""
+    grad = param.grad
+    if grad is None or (type(grad) is Tensor and grad.layout is torch.strided):
+        return grad
+    if is_sharded(grad):
+        if grad.placements != param.placements:
+            grad = grad.redistribute(placements=param.placements)
+        return local(grad)
+    return grad if grad.layout is torch.strided else grad.to_dense()
+
+
+def placements(tensor: Any) -> tuple[Any, ...] | None:
+    """How a tensor is split: over how many ranks, and along which dims."""
+    return (tensor.device_mesh.shape, tensor.placements) if is_sharded(tensor) else None
+
+
+def drop_gathered(params: Iterable[Tensor]) -> None:
+    """Make FSDP2 gather these parameters afresh, now that their shards have been overwritten.
+
+    It keeps a module's gathered weights after a forward pass that no backward pass followed.
+    """
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    sharded = {id(param) for param in params if is_sharded(param)}
+    if fsdp is None or not sharded:
+        return
+    # Nothing public leads from a parameter to its module.
+    from torch.distributed._composable_state import _module_state_mapping
+
+    for module in list(_module_state_mapping):
+        if isinstance(module, fsdp.FSDPModule):
+            groups = module._get_fsdp_state()._fsdp_param_groups
+            if any(id(p.sharded_param) in sharded for group in groups for p in group.fsdp_params):
+                module.reshard()
+
+
+def overwrite(values: Mapping[Tensor, Tensor]) -> None:
+    """Copy each value into its parameter."""
+    with bookkeeping():
+        for param, value in values.items():
+            local(param).copy_(local(value))
+        # Both would go on serving copies of the previous weights.
+        drop_gathered(values)
+        torch.clear_autocast_cache()
+
+
+def move_to(point: Mapping[Slot, Tensor]) -> None:
+    overwrite({slot.param: value for slot, value in point.items()})
+
+
+def refuse_shared_memory(slots: Iterable[Slot]) -> None:
+    seen: dict[tuple[torch.device, int], Slot] = {}
+    for slot in slots:
+        param = local(slot.param)
+        if param.numel() and param.data_ptr():
+            other = seen.setdefault((param.device, param.data_ptr()), slot)
+            if other is not slot:
+                raise ValueError(
+                    f"{other.name} and {slot.name} are different tensors over the same memory. "
+                    "Tie weights by sharing one Parameter: `b.weight = a.weight`."
+                )
+
+
+def split_dims(param: Any) -> set[int]:
+    """The dims along which a parameter is split among ranks."""
+    if not is_sharded(param):
+        return set()
+    return {place.dim for place in param.placements if not place.is_replicate()}
+
+
+def whole(part: Tensor, param: Any) -> Tensor:
+    """Gather the ranks' parts of a tensor that is split as `param` is."""
+    if not is_sharded(param):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    strides = torch.empty(param.shape, device="meta").stride()
+    return DTensor.from_local(
+        part.contiguous(), param.device_mesh, param.placements, shape=param.shape, stride=strides
+    ).full_tensor()
+
+
+def part_of(tensor: Tensor, param: Any) -> Tensor:
+    """This rank's part of a whole tensor that every rank holds."""
+    if not is_sharded(param):
+        return tensor
+    from torch.distributed.tensor import distribute_tensor
+
+    mesh, places = param.device_mesh, param.placements
+    return local(distribute_tensor(tensor.detach(), mesh, places, src_data_rank=None))
+
+
+def reduce(value: Tensor, param: Any, how: str, dims: tuple[int, ...] | None = None) -> Tensor:
+    """The "sum" or "max" of `value` over the ranks among which `dims` of `param` are split."""
+    if not is_sharded(param):
+        return value
+    import torch.distributed as dist
+
+    value = value.clone(memory_format=torch.contiguous_format)
+    op = dist.ReduceOp.SUM if how == "sum" else dist.ReduceOp.MAX
+    for axis, place in enumerate(param.placements):
+        if not place.is_replicate() and (dims is None or place.dim in dims):
+            dist.all_reduce(value, op, group=param.device_mesh.get_group(axis))
+    return value
+
+
+def totals(values: Mapping[Slot, Tensor]) -> dict[Slot, Tensor]:
+    """Sum one scalar a slot over its shards, with one collective for all that are split alike."""
+    alike: dict[Any, list[Slot]] = defaultdict(list)
+    # The ranks must agree on the order, though their shards may take different paths to here.
+    for slot in sorted((s for s in values if is_sharded(s.param)), key=lambda slot: slot.position):
+        param: Any = slot.param
+        alike[param.device_mesh, param.placements, values[slot].dtype].append(slot)
+    summed = dict(values)
+    for slots in alike.values():
+        stacked = reduce(torch.stack([values[slot] for slot in slots]), slots[0].param, "sum")
+        summed.update(zip(slots, stacked.unbind(), strict=True))
+    return summed

@@ -1,0 +1,1 @@
+"""One sparse, feasible point from the operators' outputs, and `solution()`, which shows it."""

@@ -1,0 +1,243 @@
+"""What all splitting optimizers share: the solution, residuals, and the frame of a step."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torch_sps.foundation.closures import bookkeeping
+from torch_sps.foundation.endings import warn
+from torch_sps.regularizers import measures, resolvents, shards
+from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.regularizers.optimizer import RegularizedOptimizer
+from torch_sps.regularizers.resolvents import Step
+from torch_sps.regularizers.shards import move_to, overwrite
+from torch_sps.solution._point import solution_point
+
+# In a checkpoint taken inside `solution()`: the state key of a parameter's training value.
+_SET_ASIDE = "set_aside"
+
+
+@dataclass
+class _Swap:
+    #: Inside `solution()`: the training values of the parameters.
+    set_aside: dict[Tensor, Tensor] | None = None
+    #: Until the next step: the training values that a checkpoint put back.
+    restored: dict[Tensor, Tensor] = field(default_factory=dict)
+
+
+class SplittingOptimizer(RegularizedOptimizer):
+    """Seeks z with 0 ∈ A_1(z) + … + A_n(z) + B(z), keeping a dual w_i for each regularizer.
+
+    A subclass supplies `step()` and `_own_steps()`. Its groups have the option `"maximize"`.
+    `state[param]["step"]` counts the steps that a parameter took part in.
+    """
+
+    _swap: _Swap
+
+    @contextlib.contextmanager
+    def solution(self) -> Iterator[None]:
+        """Put the sparse, feasible point in the parameters, and restore them exactly on exit.
+
+        The training iterate is neither sparse nor feasible, so evaluate and export in here.
+        A `state_dict()` taken in here carries the training values of the parameters, and loading it
+        after the model's weights puts them back. Warns if several constraints on one tensor could
+        not all be met; see `violation()`. With sharded parameters, every rank must enter.
+        """
+        swap = self._swap
+        if swap.set_aside is not None:
+            yield
+            return
+        with self._showing_solution():
+            with bookkeeping():
+                point = self._solution_point()
+                set_aside = {slot.param: slot.param.detach().clone() for slot in point}
+            try:
+                swap.set_aside = set_aside
+                self._mark_groups(in_solution=True)
+                move_to(point)
+                _warn_if_infeasible(point)
+                del point
+                yield
+            finally:
+                self._mark_groups(in_solution=False)
+                swap.set_aside = None
+                overwrite(set_aside)
+
+    def finalize(self) -> None:
+        """Leave the point of `solution()` in the parameters. Training can go on from there."""
+        self._refuse_inside_solution("finalize()")
+        with self._showing_solution(), bookkeeping():
+            point = self._solution_point()
+            move_to(point)
+            self._adopt_parameters()
+        _warn_if_infeasible(point)
+
+    def residual(self, kind: Literal["R", "G"] = "R") -> float:
+        """How far the iterate is from a solution, reading the current `.grad` as B(z).
+
+            R = Σ‖z − x_i‖² + ‖B(z) + Σ y_i‖²
+            G = Σ‖z − x_i‖² + Σ‖y_i − w_i‖² + ‖B(z) + Σ w_i‖²
+
+        Both are zero only at a solution. A minibatch gradient adds its noise to them.
+        """
+        if kind not in ("R", "G"):
+            raise ValueError(f'kind must be "R" or "G"; got {kind!r}.')
+        layout = self._layout()
+        if all(slot.param.grad is None for slot in layout.slots):
+            raise RuntimeError("residual() reads .grad, but there is none. Call backward() first.")
+        with bookkeeping():
+            slots = layout.with_ties(
+                slot
+                for slot in layout.slots
+                if slot.param.grad is not None or (slot.state["step"] and slot.param.requires_grad)
+            )
+            self._allocate(slots)
+            fields = {slot: self._field(slot) for slot in slots}
+            z = self._z if self._swap.set_aside is None else measures.current
+            return measures.residual(kind, fields, self._resolvent_steps(slots), z)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The optimizer's whole state, valid after any call to `step()` and inside `solution()`."""
+        set_aside = self._swap.set_aside or {}
+        for param, value in set_aside.items():
+            self.state[param][_SET_ASIDE] = value
+        try:
+            return super().state_dict()
+        finally:
+            for param in set_aside:
+                self.state[param].pop(_SET_ASIDE, None)
+
+    # What subclasses supply, beside the hooks of `RegularizedOptimizer`.
+
+    def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
+        """τ·s for each slot, before the entries that an operator couples share the largest."""
+        raise NotImplementedError
+
+    def _z(self, slot: Slot) -> Tensor:
+        """This rank's part of the iterate, in the state's precision. It is not a copy."""
+        return measures.current(slot)
+
+    def _showing_solution(self) -> contextlib.AbstractContextManager[None]:
+        """Surrounds the writes by which `solution()` and `finalize()` change the parameters."""
+        return contextlib.nullcontext()
+
+    # What subclasses use.
+
+    def _begin_step(self) -> Layout:
+        self._refuse_inside_solution("step()")
+        if self._swap.restored:
+            self._check_restored()
+        return self._layout()
+
+    def _end_step(self, slots: Iterable[Slot]) -> None:
+        for slot in slots:
+            slot.state["step"] += 1
+        for group in self.param_groups:
+            group["finalized"] = False
+
+    def _field(self, slot: Slot) -> Tensor:
+        """A new tensor with B at the parameters: `.grad`, negated for a player who maximizes."""
+        grad = shards.local_gradient(slot.param)
+        return measures.direction(slot, grad, self.param_groups[slot.group]["maximize"])
+
+    def _resolvent_steps(self, slots: Sequence[Slot]) -> dict[Slot, Step]:
+        return resolvents.share_steps(self._own_steps(slots))
+
+    # Internals.
+
+    def _transients(self) -> dict[str, Any]:
+        return {**super()._transients(), "_swap": _Swap()}
+
+    def _refuse_inside_solution(self, call: str) -> None:
+        if self._swap.set_aside is not None:
+            raise RuntimeError(
+                f"{call} was called inside `with optimizer.solution()`, whose exit would undo it. "
+                "Leave the block first."
+            )
+
+    def _mark_groups(self, **marks: bool) -> None:
+        for group in self.param_groups:
+            group.update(marks)
+
+    def _adopt_parameters(self) -> None:
+        """Take the solution that the parameters hold as the iterate."""
+        self._swap.restored = {}
+        self._mark_groups(finalized=True, in_solution=False)
+        self._restart_from_parameters()
+
+    def _rebuild_layout(self) -> Layout:
+        layout = super()._rebuild_layout()
+        if self._swap.set_aside is None and self.param_groups[0]["in_solution"]:
+            self._adopt_parameters()  # copied inside solution(), without the training values
+        return layout
+
+    def _solution_point(self) -> dict[Slot, Tensor]:
+        layout = self._layout()
+        slots = layout.with_ties(
+            slot for slot in layout.slots if slot.param.requires_grad or slot.state["step"]
+        )
+        # Where there are no duals to read, the parameters need only be made feasible.
+        trained = layout.with_ties(
+            slot
+            for slot in slots
+            if slot.state["step"] and not self.param_groups[slot.group]["finalized"]
+        )
+        self._allocate(layout.with_ties(slot for slot in slots if slot.state["step"]))
+        return solution_point(slots, self._resolvent_steps(trained), self._z)
+
+    def _read_checkpoint(self, saved: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
+        self._refuse_inside_solution("load_state_dict()")
+        states = super()._read_checkpoint(saved)
+        if not all(isinstance(key, int) for key in saved["state"]):
+            # torch.distributed.checkpoint keys by name, and may bring these to one rank alone.
+            for state in states.values():
+                state.pop(_SET_ASIDE, None)
+        return states
+
+    def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
+        if getattr(state.get(_SET_ASIDE, param), "shape", None) != param.shape:
+            return f"has a training value that is not a tensor of shape {list(param.shape)}"
+        return super()._check_state(param, state)
+
+    def _after_load(self) -> None:
+        super()._after_load()
+        values = {p: held.pop(_SET_ASIDE) for p, held in self.state.items() if _SET_ASIDE in held}
+        self._swap.restored = values
+        if values:
+            overwrite(values)
+            self._mark_groups(in_solution=False)
+        elif self.param_groups[0]["in_solution"]:
+            _warn_inexact(
+                "its training weights were not read (torch.distributed.checkpoint skips them)",
+                "save outside solution()",
+            )
+
+    def _check_restored(self) -> None:
+        restored, self._swap.restored = self._swap.restored, {}
+        pairs = (map(shards.local, pair) for pair in restored.items())
+        if not all(torch.equal(param, value.to(param)) for param, value in pairs):
+            _warn_inexact(
+                "the training weights that it restored have since been overwritten",
+                "load the model first and the optimizer second",
+            )
+
+
+def _warn_if_infeasible(slots: Iterable[Slot]) -> None:
+    with bookkeeping():
+        left = measures.unmet_violation(slots)
+    if left:
+        warn(
+            f"The solution is still {left:.1e} away from one of its constraints. Train for "
+            "longer, or check that the constraints have a point in common."
+        )
+
+
+def _warn_inexact(cause: str, remedy: str) -> None:
+    warn(
+        f"The checkpoint was saved inside solution(), and {cause}. Training goes on from the "
+        f"model's weights. To resume exactly, {remedy}."
+    )

@@ -1,0 +1,6 @@
+"""Stochastic projective splitting: the optimizers whose iteration has two halves."""
+
+from torch_sps.sps._adam import SPSAdam
+from torch_sps.sps._optimizer import DSEG, SPS
+
+__all__ = ["DSEG", "SPS", "SPSAdam"]

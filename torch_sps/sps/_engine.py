@@ -1,0 +1,67 @@
+"""Runs one half of an SPS iteration, sharing the tensors out between the two back ends."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torch_sps.kernels import trust
+from torch_sps.regularizers import resolvents, shards
+from torch_sps.regularizers.layout import Slot, terms_on
+from torch_sps.regularizers.resolvents import Step
+from torch_sps.sps import _fused as fused
+from torch_sps.sps import _plain as plain
+from torch_sps.sps._plain import Gradients
+from torch_sps.sps._rates import Rates
+
+
+class Engine:
+    """The plan for one set of slots, kept for as long as the same ones have gradients.
+
+    Everything that can fail, a user's prox above all, runs before anything is written.
+    """
+
+    def __init__(self, slots: Sequence[Slot], method: Any, use_kernels: bool | None) -> None:
+        self.slots, self.adam = slots, (adam := method._adam)
+        shards.refuse_shared_memory(slots)
+        batches, self.plain_slots = trust.share_out(slots, method, use_kernels)
+        self.batches = [fused.Batch(members, adam) for members in batches]
+
+        native = {term for batch in self.batches for term in batch.native_terms}
+        self.python_terms = [term for term in terms_on(slots) if term not in native]
+        # The slots whose τ, and whose mean second moment, Python has to work out.
+        own_tau = {slot for batch in self.batches for slot in batch.finds_own_tau}
+        self.tau_slots = [slot for slot in slots if slot not in own_tau]
+        sharded = [slot for slot in slots if shards.is_sharded(slot.param)]
+        self.mean_slots = dict.fromkeys(self.plain_slots + sharded if adam else [])
+
+    def look_ahead(self, gradients: Gradients, rates: Sequence[Rates]) -> None:
+        self._keep_means(plain.next_means(_among(gradients, self.mean_slots), rates))
+        for batch in self.batches:
+            batch.look_ahead(gradients, rates)
+        plain.look_ahead(_among(gradients, self.plain_slots), rates)
+
+    def update(self, gradients: Gradients, rates: Sequence[Rates]) -> None:
+        own: dict[Slot, Step] = {slot: rates[slot.group].tau for slot in self.tau_slots}
+        means: dict[Slot, Tensor] = {}
+        if self.adam:
+            means = plain.next_means(_among(gradients, [*self.mean_slots, *own]), rates)
+            for slot in own:
+                rate, count = rates[slot.group], slot.state["step"] + 1
+                v = plain.second_moment(slot, gradients[slot], rate)
+                own[slot] = plain.preconditioner(v, means[slot], count, rate).mul_(rate.tau)
+        taus = resolvents.share_steps(own)
+        points = resolvents.resolve(self.python_terms, taus, plain.iterate)
+
+        self._keep_means(means)
+        for batch in self.batches:
+            batch.update(gradients, rates, taus, points)
+        plain.update(_among(gradients, self.plain_slots), rates, taus, points)
+
+    def _keep_means(self, means: Mapping[Slot, Tensor]) -> None:
+        for slot in self.mean_slots:
+            slot.state[plain.MEAN].copy_(means[slot])
+
+
+def _among(gradients: Gradients, slots: Iterable[Slot]) -> Gradients:
+    return {slot: gradients[slot] for slot in slots}

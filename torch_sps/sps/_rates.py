@@ -1,0 +1,41 @@
+"""The step sizes of one parameter group at one step, with SPS's defaults filled in."""
+
+import math
+from typing import Any, NamedTuple
+
+from torch_sps.foundation.options import positive
+
+# Stands in for τ in a group whose lr has been zero from the start, where nothing moves.
+_IDLE_TAU = 1e-12
+
+
+class Rates(NamedTuple):
+    """The kernels read these in this order. Each step is still to be multiplied by the metric s."""
+
+    alpha: float  # lr · scale
+    rho: float  # ρ · scale
+    tau: float  # τ · scale
+    #: The dual step times the resolvent's step: lr · dual_scale / s = dual / (τ s).
+    dual: float
+    sign: float  # −1 to maximize
+    beta1: float = 0.0
+    beta2: float = 0.0
+    eps: float = 0.0
+
+
+def read_rates(group: dict[str, Any], regularizers: int) -> Rates:
+    """`regularizers` is the largest number of them on any tensor of the group."""
+    # Anyone can write to a group, so its options are checked at each use.
+    lr, scale = positive("lr", group["lr"], or_zero=True), positive("scale", group["scale"])
+    first_lr = group["first_lr"] or lr
+    rho = first_lr if group["rho"] is None else positive("rho", group["rho"], or_zero=True)
+    rho *= math.sqrt(lr / (group["rho_lr"] or lr)) if lr else 0.0
+    if group["tau"] is None:
+        # The second term keeps lr/τ at half its stable limit, should a schedule raise lr.
+        tau = max(10 * first_lr, (regularizers + 1) * lr, _IDLE_TAU)
+    else:
+        tau = positive("tau", group["tau"])
+    dual_scale = group["dual_scale"]
+    dual_scale = 1 / tau**2 if dual_scale is None else positive("dual_scale", dual_scale)
+    sign = -1.0 if group["maximize"] else 1.0
+    return Rates(lr * scale, rho * scale, tau * scale, lr * dual_scale * tau, sign)
