@@ -1,6 +1,13 @@
 """Stochastic projective splitting and globally convergent Newton methods for PyTorch."""
 
 from torch_sps import _moved, baselines, monitor, problems, prox, schedules
+from torch_sps.foundation.endings import (
+    ConvergenceWarning,
+    InfeasibleError,
+    NoSolutionError,
+    NotFiniteError,
+    UnboundedError,
+)
 from torch_sps.newton import (
     AICN,
     AdaN,
@@ -19,12 +26,17 @@ __all__ = [
     "SPS",
     "AdaN",
     "AdaNPlus",
+    "ConvergenceWarning",
     "CubicNewton",
+    "InfeasibleError",
     "LevenbergMarquardt",
     "Newton",
+    "NoSolutionError",
+    "NotFiniteError",
     "ProjectiveSplitting",
     "RegularizedNewton",
     "SPSAdam",
+    "UnboundedError",
     "baselines",
     "monitor",
     "problems",

@@ -1,7 +1,34 @@
-"""What the library tells a user about a run: warnings that point at the user's own line."""
+"""How a run ends: the statuses, errors and warnings that all optimizers share."""
 
 import inspect
 import warnings
+from typing import Literal
+
+#: "tolerance" and "rounding" mean a solution, to the tolerance or to what the precision allows.
+#: "stalled" and "noise" mean the best point found short of one, and come with a warning.
+Status = Literal["running", "tolerance", "rounding", "stalled", "noise"]
+SOLVED = ("tolerance", "rounding")
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A run ended short of a solution. The message names the likely cause and the remedy."""
+
+
+# Programs catch a run that blows up under either of these types.
+class NoSolutionError(RuntimeError, FloatingPointError):
+    """The problem as written cannot be solved. The parameters and the state are as they were."""
+
+
+class InfeasibleError(NoSolutionError):
+    """The constraints have no point in common."""
+
+
+class UnboundedError(NoSolutionError):
+    """The objective falls without end."""
+
+
+class NotFiniteError(NoSolutionError):
+    """The loss or its derivatives are not finite, and no shorter step helps."""
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:

@@ -10,10 +10,25 @@ import torch
 from torch import Tensor
 
 _DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+_DECAY = (
+    "ProxAdamW has AdamW's decoupled decay. The regularizer "
+    '{"prox": "squared_l2", "weight": ...} is the decay of SGD and Adam, which is part of the '
+    "objective; a value tuned for AdamW is far too strong for it"
+)
+# Adam's keywords, each with the remedy if it is switched on. An empty one is only a hint on speed.
+_OFF_BY_DEFAULT = {
+    "weight_decay": _DECAY,
+    "momentum": "use SPSAdam or ProxAdamW, whose first beta is their momentum",
+    "nesterov": "leave it out",
+    "amsgrad": "ProxAdamW has it",
+    "capturable": "call step() outside the CUDA graph",
+    "differentiable": "leave it out, since no gradient flows through a step",
+    "foreach": "",
+}
 # Options of other optimizers that would otherwise be ignored in silence.
 _FOREIGN = {
-    "weight_decay": 'add the regularizer {"prox": "squared_l2", "weight": ...} instead',
-    "momentum": "use SPSAdam, whose first beta is its momentum",
+    "weight_decay": _DECAY,
+    "momentum": _OFF_BY_DEFAULT["momentum"],
     "betas": "use SPSAdam",
     "prox": "put it in a group of `regularizers` instead",
     "learning_rate": "call it 'lr'",
@@ -45,6 +60,21 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return value
+
+
+def refuse_keywords(keywords: Mapping[str, Any], optimizer: str) -> None:
+    """Let through those of Adam's keywords that ask for nothing, as factories pass them."""
+    for key, value in keywords.items():
+        if key not in _OFF_BY_DEFAULT:
+            raise TypeError(f"{optimizer}() got an unexpected keyword argument {key!r}.")
+        if value and _OFF_BY_DEFAULT[key]:
+            raise TypeError(f"{optimizer} has no option {key!r}: {_OFF_BY_DEFAULT[key]}.")
+
+
+def refuse_foreign(group: Mapping[str, Any], known: Collection[str], optimizer: str) -> None:
+    """Refuse a decay that was written into a group after it was added."""
+    if "weight_decay" not in known and group.get("weight_decay"):
+        raise ValueError(f"{optimizer} has no group option 'weight_decay': {_DECAY}.")
 
 
 def check_keys(group: Mapping[str, Any], known: Collection[str], optimizer: str) -> None:
