@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -13,18 +13,21 @@ Structure = Literal["zeros", "flats", "rank"] | None
 
 
 class Prox:
-    """A convex penalty or constraint f, known through its proximal operator.
+    """A penalty or constraint f, known through its proximal operator.
 
         op(x, tau) = argmin_u  f(u) + ‖u − x‖² / (2·tau)
 
     Subclass it when a plain function `(x, tau) -> Tensor` says too little: write `__call__`,
     then `value` for a penalty or `is_constraint = True` for a set, and `coupled_dims` if entries
-    or slices are independent.
+    or slices are independent. Set `is_convex = False` if f is not convex, so that the optimizers
+    that need convexity refuse it.
     """
 
     is_constraint: bool = False
+    is_convex: bool = True
     _always_joint: bool = False
     _structure: Structure = "zeros"  # what the prox makes exact, for `solution()` to keep
+    _switched_off: ClassVar["Prox"]  # `Zero()`, which can only be made once this class exists
 
     def __call__(self, x: Tensor, tau: float | Tensor) -> Tensor:
         """The prox at `x`, as a new tensor. `x` is left alone.
@@ -67,6 +70,18 @@ class Prox:
         """Operators with cheap proxes whose values sum to this one's."""
         return (self,)
 
+    def _ramp(self, progress: float) -> float:
+        """The strength when the share `progress` of a ramp has passed."""
+        return progress
+
+    def _at_strength(self, strength: float) -> "Prox":
+        """The operator of strength·f. A set is the same at every strength but zero."""
+        if strength == 1:
+            return self
+        if self.is_constraint:
+            return self if strength > 0 else self._switched_off
+        return _Scaled(self, strength)
+
     def _describe(self) -> str:
         """Identifies the operator in checkpoints, so it must never change.
 
@@ -76,3 +91,32 @@ class Prox:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+
+class _Scaled(Prox):
+    """strength·f, for a penalty whose weight is out of reach: its prox is f's at strength·tau."""
+
+    def __init__(self, op: Prox, strength: float) -> None:
+        self.op, self.strength = op, strength
+        self.is_convex, self._always_joint = op.is_convex, op._always_joint
+        self._structure = op._structure
+
+    def __call__(self, x: Tensor, tau: float | Tensor) -> Tensor:
+        return self.op(x, tau * self.strength) if self.strength > 0 else x.clone()
+
+    def value(self, x: Tensor) -> Tensor:
+        if self.strength == 0:
+            return x.new_zeros((), dtype=working_dtype(x.dtype))
+        return self.strength * self.op.value(x)
+
+    def coupled_dims(self, ndim: int) -> tuple[int, ...]:
+        return self.op.coupled_dims(ndim)
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        self.op.check_shape(shape)
+
+    def _describe(self) -> str:
+        return self.op._describe()
+
+    def __repr__(self) -> str:
+        return f"{self.strength:g} * {self.op!r}"

@@ -21,6 +21,7 @@ class BuiltIn(Prox):
 
     _name: ClassVar[str]
     _structure: Structure = None
+    _weights: ClassVar[tuple[str, ...]] = ("weight",)  # the options that a penalty is linear in
 
     def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -76,6 +77,21 @@ class BuiltIn(Prox):
     def _set(self, **attributes: Any) -> None:
         """Store attributes. Those with public names are the options, in order."""
         vars(self).update(attributes)
+
+    def _at_strength(self, strength: float) -> Prox:
+        if strength == 1 or self.is_constraint or not self._is_frozen():
+            return super()._at_strength(strength)
+        return self._replace(**{name: strength * getattr(self, name) for name in self._weights})
+
+    def _replace(self, **attributes: Any) -> Prox:
+        """A copy with other attributes. It skips the constructor, since a ramp asks every step."""
+        twin = object.__new__(type(self))
+        twin._set(**{**vars(self), **attributes})
+        if any(isinstance(value, Tensor) for value in attributes.values()):
+            twin._set(_copies={})
+        else:  # share them, so that index lists go to a GPU once
+            twin._set(_copies=vars(self).setdefault("_copies", {}))
+        return twin
 
     def _like(self, name: str, x: Tensor) -> Any:
         """An attribute on x's device, and in x's dtype if it is real. Copies are made once."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.prox import _options
+from torch_sps.prox.base import Prox
 from torch_sps.prox.builtin import BuiltIn, Sliced, broadcasts
 from torch_sps.prox.numerics import soft_threshold
 
@@ -32,11 +33,16 @@ class _Weighted(_Elementwise):
 class Zero(_Elementwise, name="zero"):
     """No penalty: the prox is the identity. It pads a problem to the published form of SPS."""
 
+    _weights = ()
+
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
         return x.clone()
 
     def _value(self, x: Tensor) -> Tensor:
         return x.new_zeros(())
+
+
+Prox._switched_off = Zero()
 
 
 class L1(_Elementwise, name="l1"):
@@ -80,6 +86,7 @@ class ElasticNet(_Elementwise, name="elastic_net"):
 
     l1: float
     l2: float
+    _weights = ("l1", "l2")
     _structure = "zeros"
 
     def __init__(self, l1: float = 1.0, l2: float = 1.0) -> None:

@@ -107,6 +107,7 @@ class _Function(Prox):
         self.function = function
         self.options = dict(options)
         self.is_constraint = bool(getattr(function, "is_constraint", False))
+        self.is_convex = bool(getattr(function, "is_convex", True))
         try:
             inspect.signature(function).bind(None, None, **options)
         except TypeError as error:

@@ -59,6 +59,7 @@ class SortedL1(Sliced, name="sorted_l1"):
     """
 
     weights: Tensor
+    _weights = ("weights",)
     _structure = "zeros"
 
     def __init__(self, weights: _options.Values, dim: _options.Dim = None) -> None:
