@@ -53,9 +53,14 @@ def amount(text: str) -> float:
     return float(text)
 
 
+def progress(items: Iterable[Any] | None = None, **options: Any) -> tqdm:
+    """`tqdm`, but silent when its output is not a terminal."""
+    return tqdm(items, disable=None, **options)
+
+
 def batches(loader: Iterable[Any], steps: int) -> tqdm:
     """A progress bar over `steps` batches, from as many epochs as that takes."""
-    return tqdm(islice(chain.from_iterable(repeat(loader)), steps), total=steps, unit="step")
+    return progress(islice(chain.from_iterable(repeat(loader)), steps), total=steps, unit="step")
 
 
 @contextlib.contextmanager

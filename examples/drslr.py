@@ -16,9 +16,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import count, make_parser, tensorboard
+from common import count, make_parser, progress, tensorboard
 from drslr_methods import METHODS, Run, Solver, checkpoints, proved_gap
-from tqdm import tqdm
 
 from torch_sps import SPS, ProjectiveSplitting
 from torch_sps.problems import DRSLR, LabeledData, load_breast_cancer, load_libsvm
@@ -92,7 +91,7 @@ def train(problem: DRSLR, solver: Solver, args: argparse.Namespace) -> int:
     done = 0
     with (
         tensorboard(args.logdir, solver.optimizer, every=50) as writer,
-        tqdm(total=args.iterations, desc=args.method, leave=False) as bar,
+        progress(total=args.iterations, desc=args.method, leave=False) as bar,
     ):
         for stop in checkpoints(args.iterations):
             for _ in range(stop - done):

@@ -10,12 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from common import count, make_parser, save_figure, tensorboard
+from common import count, make_parser, progress, save_figure, tensorboard
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from torch import Tensor
-from tqdm import trange
 
 from torch_sps import SPS
 from torch_sps.baselines import GDA
@@ -35,8 +34,8 @@ class Play(NamedTuple):
 def play(game: MatrixGame, optimizer: SPS | GDA, steps: int) -> Play:
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     path, gaps = [game.x.detach().clone()], {0: game.gap()}
-    progress = trange(1, steps + 1, desc=type(optimizer).__name__, unit="step")
-    for step in progress:
+    bar = progress(range(1, steps + 1), desc=type(optimizer).__name__, unit="step")
+    for step in bar:
         optimizer.zero_grad()
         game.loss().backward()
         optimizer.step()
@@ -45,7 +44,7 @@ def play(game: MatrixGame, optimizer: SPS | GDA, steps: int) -> Play:
             with optimizer.solution():
                 path.append(game.x.detach().clone())
                 gaps[step] = game.gap()
-            progress.set_postfix(gap=gaps[step], refresh=False)
+            bar.set_postfix(gap=gaps[step], refresh=False)
     return Play(torch.stack(path), gaps)
 
 
