@@ -58,15 +58,15 @@ class TotalVariation {
  public:
   TotalVariation(int64_t length, const Tensor& weights)
       : weights_(weights.const_data_ptr()),
-        knots_(std::make_unique_for_overwrite<Knot[]>(2 * length)),
-        ranges_(std::make_unique_for_overwrite<Range[]>(length)) {}
+        knots_(new Knot[2 * length]),
+        ranges_(new Range[length]) {}
 
   template <typename T>
   void operator()(std::span<const T> row, T* out, int64_t row_number) {
     const double weight = static_cast<const T*>(weights_)[row_number];
     const int64_t last = std::ssize(row) - 1;
     if (weight == 0) {
-      std::ranges::copy(row, out);
+      std::copy(row.begin(), row.end(), out);
       return;
     }
     // A weight that flattens the row could swamp its entries in the sums below.
@@ -174,7 +174,7 @@ Tensor scan_rows(const Tensor& strided, const Options&... options) {
       for (int64_t number = begin; number < end; ++number) {
         const std::span<const T> row(input + number * length, length);
         T* out = output + number * length;
-        if (std::ranges::all_of(row, [](T entry) { return std::isfinite(entry); })) {
+        if (std::all_of(row.begin(), row.end(), [](T entry) { return std::isfinite(entry); })) {
           scan(row, out, number);
         } else {
           std::fill_n(out, length, std::numeric_limits<T>::quiet_NaN());
@@ -194,7 +194,7 @@ Tensor total_variation(Tensor rows, Tensor strided_weights) {
   const Tensor weights = torch::stable::contiguous(strided_weights);
   with_element_type(weights, [&]<typename T>(T) {
     const std::span<const T> values(weights.const_data_ptr<T>(), weights.numel());
-    STD_TORCH_CHECK(std::ranges::none_of(values, [](T weight) { return weight < 0; }),
+    STD_TORCH_CHECK(std::none_of(values.begin(), values.end(), [](T each) { return each < 0; }),
                     "weights must not be negative");
   });
   return scan_rows<TotalVariation>(rows, weights);

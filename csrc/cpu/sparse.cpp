@@ -164,9 +164,8 @@ Tensor csr_rmatvec(
       for (int64_t k = 0; k < row.length; ++k) sums[row.column(k)] += weight * row.values[k];
     };
     const Tensor result = torch::stable::new_empty(values, {width});
-    std::ranges::copy(
-        sum_over_rows(matrix, weights, width, matrix.mean_length(), add),
-        result.mutable_data_ptr<T>());
+    const auto sums = sum_over_rows(matrix, weights, width, matrix.mean_length(), add);
+    std::copy(sums.begin(), sums.end(), result.mutable_data_ptr<T>());
     return result;
   });
 }
