@@ -18,9 +18,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from common import count, make_parser, save_figure, tensorboard
+from common import count, make_parser, progress, save_figure, tensorboard
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
 import torch_sps
 from torch_sps.newton import NewtonMethod
@@ -63,7 +62,7 @@ def constructor(method: str, args: argparse.Namespace) -> Callable[..., NewtonMe
 def compare(name: str, data: LabeledData, args: argparse.Namespace) -> dict[str, Runs]:
     results: dict[str, Runs] = {loss: {} for loss in LOSSES}
     table = [f"{'loss':12}{'method':20}{'steps':>6}{'seconds':>9}{'f':>18}{'‖g‖':>9}  status"]
-    for loss, method in tqdm([(loss, m) for loss in LOSSES for m in args.methods], desc=name):
+    for loss, method in progress([(loss, m) for loss in LOSSES for m in args.methods], desc=name):
         problem = LogisticRegression(data.features, data.labels, **LOSSES[loss])
         torch.nn.init.constant_(problem.weight, args.start)
         make = constructor(method, args)

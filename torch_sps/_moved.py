@@ -5,6 +5,7 @@ import sys
 from types import ModuleType
 
 _MOVED = {
+    "newton._adaptive_rules:AdaN": "newton:AdaN",
     "splitting.adam:SPSAdam": "sps:SPSAdam",
     "splitting.groups:_Live": "regularizers.optimizer:_Live",
     "splitting.layout:Regularizer": "regularizers.groups:Regularizer",

@@ -206,7 +206,8 @@ def test_a_graph_from_before_the_step_is_known_to_be_stale():
         (AdaN, {"hessian": torch.eye(1)}, "takes a function"),
         (AdaN, {"shard_size": 3}, "pass one too"),
         (AdaN, {"process_group": "world"}, "must be a group"),
-        (AdaN, {"lr": 1.0}, "lr"),
+        (AdaN, {"lr": -1.0}, "lr must be"),
+        (AdaN, {"weight_decay": 0.1}, "no option 'weight_decay'"),
     ],
 )
 def test_bad_options_are_refused(method, options, message):
@@ -223,7 +224,7 @@ def test_bad_options_are_refused(method, options, message):
         ({"weight_decay": 0.1}, "no option 'weight_decay'"),
         ({"maximize": True}, "no option 'maximize'"),
         ({"hvp": abs}, "to AdaN itself"),
-        ({"params": [variable([1.0], torch.complex64)]}, "dense real"),
+        ({"params": [torch.ones(1).to_sparse().requires_grad_()]}, "need dense"),
     ],
 )
 def test_a_group_that_cannot_be_honoured_is_refused(group, message):
@@ -239,5 +240,3 @@ def test_steps_that_cannot_be_taken_are_refused():
         AdaN([x]).step()
     with pytest.raises(ValueError, match="share their memory"):
         AdaN([x, nn.Parameter(x.data)]).step(x.sum)
-    with pytest.raises(ValueError, match="No parameter requires"):
-        AdaN([x.detach()]).step(x.sum)

@@ -1,6 +1,7 @@
 """Newton methods: small step rules over shared derivatives and linear solvers."""
 
-from ._adaptive_rules import AdaN, AdaNPlus, LevenbergMarquardt
+from ._adan import AdaN
+from ._adaptive_rules import AdaNPlus, LevenbergMarquardt
 from ._core import NewtonMethod
 from ._fixed_rules import AICN, CubicNewton, Newton, RegularizedNewton
 

@@ -3,24 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
-
-from ._derivatives import ClosureObjective, FlatParameters, Objective, Point, Ranks, check_parameter
+from ._base import ROUNDING, TOLERANCE, SecondOrderOptimizer
+from ._derivatives import ClosureObjective, FlatParameters, Objective, Point
 from ._iteration import Iteration, Outcome
-from ._options import check_groups
-from ._progress import ROUNDING, STATUSES, TOLERANCE, Progress
+from ._progress import Progress
 from ._solvers import NewtonSystem, SolverOptions
 
 _FIELDS = frozenset(field.name for field in dataclasses.fields(Progress))
 
 
-class NewtonMethod(CheckpointedOptimizer):
+class NewtonMethod(SecondOrderOptimizer):
     """The base of the Newton methods, which all step by p = −(∇²f + λI)⁻¹g.
 
     One `step(closure)` is one iteration over the parameters of all groups. The closure returns
@@ -42,8 +40,7 @@ class NewtonMethod(CheckpointedOptimizer):
             are means over shards of unequal size.
     """
 
-    #: Options for which None means "adapt it".
-    _adaptive: ClassVar[tuple[str, ...]] = ()
+    _state_keys = _FIELDS
 
     def __init__(
         self,
@@ -56,68 +53,29 @@ class NewtonMethod(CheckpointedOptimizer):
         tolerance_solver: float | None = None,
         hessian: Callable[..., Any] | None = None,
         hvp: Callable[..., Any] | None = None,
-        process_group: Any = None,
-        shard_size: float | None = None,
+        **options: Any,
     ) -> None:
         for name, function in (("hessian", hessian), ("hvp", hvp)):
             if function is not None and not callable(function):
                 raise TypeError(f"{name}= takes a function, not {type(function).__name__}.")
         self._hessian, self._hvp = hessian, hvp
-        self._ranks = Ranks(process_group, shard_size)
         shared = {
             "solver": solver,
             "preconditioner": preconditioner,
             "tolerance_grad": tolerance_grad,
             "tolerance_solver": tolerance_solver,
         }
-        self._option_names = (*rule, *shared)  # torch adds keys of its own to `defaults`
-        super().__init__(params, {**rule, **shared})
+        super().__init__(params, {**rule, **shared}, **options)
 
-    @property
-    def status(self) -> str:
-        """How the last step ended.
+    def _reopen(self) -> None:
+        last = self._progress()
+        self._remember(vars(Progress(step=last.step, H=last.H, next_strength=last.next_strength)))
 
-        - "running": there is more to do.
-        - "tolerance": the gradient's norm is at most `tolerance_grad`.
-        - "rounding": no more progress can be made in this precision, or past a kink in the loss.
-        - "noise": the closure changes from step to step, and 100 steps brought no lower loss.
-        """
-        return STATUSES[self._progress().status]
+    def _objective(self, closure: Callable[[], Any], params: FlatParameters) -> ClosureObjective:
+        return ClosureObjective(closure, params, self._hessian, self._hvp)
 
-    @property
-    def converged(self) -> bool:
-        """Whether the run has ended, for the reason in `status`. Further steps are harmless."""
-        return self.status != "running"
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        progress = self._progress()
-        super().add_param_group(param_group)
-        group, index = self.param_groups[-1], len(self.param_groups) - 1
-        try:
-            self._check_options()
-            for position, param in enumerate(group["params"]):
-                check_parameter(param, parameter_name(group, index, position))
-        except ValueError:
-            self.param_groups.pop()
-            raise
-        for key in self._option_names:  # a NumPy scalar would make the checkpoint unsafe to load
-            if hasattr(group[key], "__float__") and not isinstance(group[key], Tensor):
-                group[key] = float(group[key])
-        self._store(
-            Progress(step=progress.step, H=progress.H, next_strength=progress.next_strength)
-        )
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
-        """Take one iteration, and return the loss at its start. An error changes nothing."""
-        if not callable(closure):
-            raise TypeError(
-                f"{type(self).__name__} evaluates the loss several times a step, so it needs a "
-                "closure: optimizer.step(lambda: criterion(model(x), y))."
-            )
-        self._check_options()
-        params = FlatParameters(p for group in self.param_groups for p in group["params"])
-        local = ClosureObjective(closure, params, self._hessian, self._hvp)
+    def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
+        local = self._objective(closure, params)
         try:
             x, progress = self._ranks.run(
                 local, params.start, lambda whole: self._iterate(whole, params, local.epsilon)
@@ -126,7 +84,7 @@ class NewtonMethod(CheckpointedOptimizer):
             local.close()
         if x is not params.start:
             params.commit(x)
-        self._store(progress)
+        self._remember(vars(progress))
         return local.first_loss.new_tensor(progress.loss)
 
     def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
@@ -180,27 +138,8 @@ class NewtonMethod(CheckpointedOptimizer):
             solver, preconditioner, tolerance, fixed is None, progress.prefer_dense
         )
 
-    def _option(self, key: str) -> Any:
-        value = self.param_groups[0][key]
-        return float(value) if hasattr(value, "__float__") else value
-
-    def _check_options(self) -> None:
-        optional = ("tolerance_solver", *self._adaptive)
-        check_groups(self.param_groups, self._option_names, optional, type(self).__name__)
-
     def _progress(self) -> Progress:
-        return Progress(**next(filter(None, self.state.values()), {}))
-
-    def _store(self, progress: Progress) -> None:
-        # Every parameter has a copy: distributed checkpoints want state for each that is trained,
-        # and drop that of the others.
-        for group in self.param_groups:
-            for param in group["params"]:
-                self.state[param] = dict(vars(progress))
-
-    def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
-        unknown = sorted(state.keys() - _FIELDS)
-        return f"has the unknown state {unknown}" if unknown else None
+        return Progress(**{key: value for key, value in self._recall().items() if key in _FIELDS})
 
     def _statistics(self) -> dict[str, float]:
         """Figures about the last step, for `torch_sps.monitor`. Empty before the first."""

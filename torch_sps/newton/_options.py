@@ -29,12 +29,16 @@ _CONSTRUCTOR_ONLY = ("hessian", "hvp", "process_group", "shard_size")
 
 
 def check_groups(
-    groups: Sequence[dict[str, Any]], known: Sequence[str], optional: Sequence[str], method: str
+    groups: Sequence[dict[str, Any]],
+    known: Sequence[str],
+    optional: Sequence[str],
+    ignored: Sequence[str],
+    method: str,
 ) -> None:
     """Raise `ValueError` unless every group's options can be honoured."""
     for index, group in enumerate(groups):
         for key in _FOREIGN:
-            if key not in known and group.get(key):
+            if key not in (*known, *ignored) and group.get(key):
                 raise ValueError(
                     f"{method} has no option {key!r}, but group {index} sets it. Remove it; a "
                     "penalty or a change of sign belongs in the closure's loss."
@@ -49,7 +53,7 @@ def check_groups(
                     f"{method} solves one system over all groups, so they must share {key!r}; "
                     f"group 0 has {groups[0][key]!r} and group {index} has {group[key]!r}."
                 )
-        if group["preconditioner"] and group["solver"] in ("cholesky", "strassen"):
+        if group.get("preconditioner") and group["solver"] in ("cholesky", "strassen"):
             raise ValueError(
                 f'solver="{group["solver"]}" is direct and takes no preconditioner. Remove it, or '
                 'use solver="cg" or "minres".'

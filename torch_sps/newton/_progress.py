@@ -3,13 +3,10 @@
 import dataclasses
 import math
 
+from ._base import NOISE, ROUNDING, RUNNING
 from ._derivatives import Point
 from ._iteration import Iteration, Outcome
 from ._vectors import dot, norm
-
-# The state holds a number, since flattened distributed checkpoints refuse strings.
-STATUSES = ("running", "tolerance", "rounding", "noise")
-RUNNING, TOLERANCE, ROUNDING, NOISE = range(len(STATUSES))
 
 #: Steps in a row that set no record, for a closure that stays the same and for one that does not.
 PATIENCE = 4

@@ -116,7 +116,7 @@ class Closure:
         self._rewind()
         tensors = self._params.tensors
         with torch.enable_grad():
-            loss = _as_loss(call(self._function, tensors), self._params)
+            loss = as_loss(call(self._function, tensors), self._params.start)
             if all(param.grad is None for param in tensors):
                 self._differentiate(loss)
         for param in tensors:
@@ -152,7 +152,7 @@ def _agree(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first, second, rtol=1e-5, atol=0.0)
 
 
-def _as_loss(result: Any, params: FlatParameters) -> Tensor:
+def as_loss(result: Any, like: Tensor) -> Tensor:
     """The loss in what a closure returned: a number, the first of several, or the entry "loss"."""
     if isinstance(result, Mapping):
         result = result.get("loss")
@@ -160,7 +160,7 @@ def _as_loss(result: Any, params: FlatParameters) -> Tensor:
         result = result[0]
     if not isinstance(result, Tensor):
         try:
-            return params.start.new_tensor(float(result))
+            return like.new_tensor(float(result))
         except (TypeError, ValueError):
             kind = type(result).__name__
             raise TypeError(f"The closure must return the loss, but returned {kind}.") from None

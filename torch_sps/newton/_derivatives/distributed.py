@@ -50,7 +50,7 @@ class Ranks:
         self, local: Objective, start: Tensor, step: Callable[[Objective], tuple[Tensor, Result]]
     ) -> tuple[Tensor, Result]:
         """Run a step on the whole objective. Every rank gets the same outcome, or an error."""
-        with self._without_ddp_reduction():
+        with self.without_ddp_reduction():
             if self._name is None:
                 return step(local)
             group = dist.distributed_c10d._resolve_process_group(self._name)
@@ -71,7 +71,7 @@ class Ranks:
         return float(sizes[group.rank()] / sum(sizes))
 
     @contextlib.contextmanager
-    def _without_ddp_reduction(self) -> Iterator[None]:
+    def without_ddp_reduction(self) -> Iterator[None]:
         """DDP averages gradients but neither losses nor Hessians, so it must stand aside."""
         with contextlib.ExitStack() as stack:
 

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torch_sps.foundation.checkpoint import state_dtype
-
 
 def check_parameter(param: Tensor, name: str) -> None:
     """Refuse a parameter that cannot be part of a real vector on this process."""
@@ -16,27 +14,28 @@ def check_parameter(param: Tensor, name: str) -> None:
             f"The Newton methods need whole parameters, but {name} is a DTensor. Keep a copy of "
             "the model on each rank, split the data, and pass process_group=."
         )
-    if param.is_complex() or param.layout != torch.strided:
+    if param.layout != torch.strided:
         raise ValueError(
-            f"The Newton methods need dense real parameters, but {name} is {param.dtype} with "
-            f"layout {param.layout}. Optimize a dense real tensor and build this one from it in "
-            "the closure."
+            f"The Newton methods need dense parameters, but {name} has layout {param.layout}. "
+            "Optimize a dense tensor and build this one from it in the closure."
         )
 
 
 class FlatParameters:
-    """The parameters that require a gradient, each once, in order, in float32 at least."""
+    """The parameters that require a gradient, each once, in order, in float32 at least.
+
+    A complex entry counts as its real part followed by its imaginary part.
+    """
 
     def __init__(self, params: Iterable[Tensor]) -> None:
         self.tensors = list(dict.fromkeys(p for p in params if p.requires_grad and p.numel()))
-        if not self.tensors:
-            raise ValueError("No parameter requires a gradient. Call requires_grad_() on one.")
         if len({(p.device, p.data_ptr()) for p in self.tensors}) < len(self.tensors):
             raise ValueError(
                 "Two parameters share their memory. Tie weights by using one Parameter twice."
             )
-        self.sizes = [p.numel() for p in self.tensors]
-        self.dtype = functools.reduce(torch.promote_types, map(state_dtype, self.tensors))
+        self.sizes = [p.numel() * (2 if p.is_complex() else 1) for p in self.tensors]
+        dtypes = (p.dtype.to_real() for p in self.tensors)
+        self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         #: The relative rounding error of the least precise parameter.
         self.epsilon = max(torch.finfo(p.dtype).eps for p in self.tensors)
         self.start = self.join([p.detach() for p in self.tensors])
@@ -49,19 +48,29 @@ class FlatParameters:
             [
                 torch.zeros(size, dtype=self.dtype, device=device)
                 if piece is None
-                else (piece.to_dense() if piece.is_sparse else piece)
-                .reshape(size)
-                .to(device, self.dtype)
+                else _real(piece).reshape(size).to(device, self.dtype)
                 for piece, size in zip(pieces, self.sizes, strict=True)
             ]
         )
 
+    def views(self, x: Tensor) -> list[Tensor]:
+        """A vector as one tensor per parameter, in that parameter's shape."""
+        return [
+            torch.view_as_complex(piece.reshape(*p.shape, 2).clone())  # it needs an even offset
+            if p.is_complex()
+            else piece.view(p.shape)
+            for p, piece in zip(self.tensors, x.split(self.sizes), strict=True)
+        ]
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """The inverse of `join`: `views` in each parameter's own dtype, on its device."""
+        return [piece.to(p) for p, piece in zip(self.tensors, self.views(x), strict=True)]
+
     def rounded(self, x: Tensor) -> Tensor:
         """The nearest vector that the parameters can hold."""
-        if all(p.dtype == self.dtype for p in self.tensors):
+        if all(p.dtype.to_real() == self.dtype for p in self.tensors):
             return x
-        pieces = zip(self.tensors, x.split(self.sizes), strict=True)
-        return self.join([piece.to(p.dtype) for p, piece in pieces])
+        return self.join(self.split(x))
 
     def place(self, x: Tensor) -> None:
         """Put x in the parameters, unseen by autograd.
@@ -72,11 +81,16 @@ class FlatParameters:
         if x is self._held:
             return
         self._held = x
-        for param, piece in zip(self.tensors, x.split(self.sizes), strict=True):
-            param.data.copy_(piece.view(param.shape))
+        for param, piece in zip(self.tensors, self.views(x), strict=True):
+            param.data.copy_(piece)
         torch.clear_autocast_cache()  # it holds casts of the old values
 
     def commit(self, x: Tensor) -> None:
         """Leave x in the parameters, and let autograd know that they have changed."""
         self.place(x)
         torch.autograd.graph.increment_version(self.tensors)
+
+
+def _real(piece: Tensor) -> Tensor:
+    piece = piece.to_dense() if piece.is_sparse else piece
+    return torch.view_as_real(piece.resolve_conj()) if piece.is_complex() else piece

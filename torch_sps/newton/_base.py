@@ -1,0 +1,142 @@
+"""What every optimizer of the family does around its own step."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import ParamsT
+
+from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
+from torch_sps.foundation.closures import call
+from torch_sps.foundation.endings import Status
+from torch_sps.foundation.options import positive, refuse_keywords
+
+from ._derivatives import FlatParameters, Ranks, as_loss, check_parameter
+from ._options import check_groups
+
+# The state holds a number, since flattened distributed checkpoints refuse strings.
+STATUSES: tuple[Status, ...] = ("running", "tolerance", "rounding", "noise", "stalled")
+RUNNING, TOLERANCE, ROUNDING, NOISE, STALLED = range(len(STATUSES))
+
+
+class SecondOrderOptimizer(CheckpointedOptimizer):
+    """An optimizer whose step evaluates a closure over all groups as one vector."""
+
+    #: Options for which None means "adapt it".
+    _adaptive: ClassVar[tuple[str, ...]] = ()
+    #: Everything that a parameter's state may hold.
+    _state_keys: ClassVar[frozenset[str]] = frozenset({"status"})
+    #: Whether the caller passed an `lr`, which it may then also write into the groups.
+    _ignores_lr = False
+
+    def __init__(
+        self,
+        params: ParamsT,
+        options: dict[str, Any],
+        *,
+        process_group: Any = None,
+        shard_size: float | None = None,
+        lr: float | None = None,
+        **neutral: Any,
+    ) -> None:
+        refuse_keywords(neutral, type(self).__name__)
+        if lr is not None:  # skorch and many factories always pass one
+            positive("lr", lr, or_zero=True)
+            self._ignores_lr = True
+        self._ranks = Ranks(process_group, shard_size)
+        self._option_names = tuple(options)  # torch adds keys of its own to `defaults`
+        super().__init__(params, options)
+
+    @property
+    def status(self) -> Status:
+        """How the last step ended.
+
+        - "running": there is more to do.
+        - "tolerance": at a solution, to the tolerance.
+        - "rounding": at a solution, as closely as this precision allows.
+        - "stalled": no more progress, short of a solution. A warning has named the likely cause.
+        - "noise": the closure changes from step to step, and the loss has stopped falling.
+        """
+        return STATUSES[self._recall().get("status", RUNNING)]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run has ended, for the reason in `status`. Further steps are harmless."""
+        return self.status != "running"
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        group, index = self.param_groups[-1], len(self.param_groups) - 1
+        try:
+            self._check_options()
+            for position, param in enumerate(group["params"]):
+                check_parameter(param, parameter_name(group, index, position))
+        except ValueError:
+            self.param_groups.pop()
+            raise
+        for key in self._option_names:  # a NumPy scalar would make the checkpoint unsafe to load
+            if hasattr(group[key], "__float__") and not isinstance(group[key], Tensor | int):
+                group[key] = float(group[key])
+        self._reopen()
+
+    @torch._disable_dynamo  # every branch depends on the data, so there is nothing to compile
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Take one step, and return the loss at its start. An error changes nothing."""
+        if not callable(closure):
+            raise TypeError(
+                f"{type(self).__name__} evaluates the loss several times a step, so it needs a "
+                "closure: optimizer.step(lambda: criterion(model(x), y))."
+            )
+        self._check_options()
+        if any(map(is_lazy, self._parameters())):
+            with self._ranks.without_ddp_reduction():
+                call(closure)  # the first forward pass gives them their shapes
+        trained = [p for p in self._parameters() if not is_lazy(p) and p.requires_grad]
+        if not any(p.numel() for p in trained):
+            loss = self._loss_of(call(closure))
+            self._remember({"status": TOLERANCE})  # the only point there is
+            return loss
+        return self._step(closure, FlatParameters(trained))
+
+    def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
+        """The step itself, which returns the loss at its start."""
+        raise NotImplementedError
+
+    def _loss_of(self, result: Any) -> Tensor:
+        """The loss in what a closure returned."""
+        return as_loss(result, torch.zeros(())).detach()
+
+    def _reopen(self) -> None:
+        """Set up the state after a group was added. Distributed checkpoints need it at once."""
+        self._remember({**self._recall(), "status": RUNNING})
+
+    def _parameters(self) -> Iterator[Tensor]:
+        return (param for group in self.param_groups for param in group["params"])
+
+    def _option(self, key: str) -> Any:
+        value = self.param_groups[0][key]
+        return float(value) if hasattr(value, "__float__") else value
+
+    def _check_options(self) -> None:
+        optional = ("tolerance_grad", "tolerance_solver", *self._adaptive)
+        ignored = ("lr",) * self._ignores_lr
+        check_groups(self.param_groups, self._option_names, optional, ignored, type(self).__name__)
+
+    def _recall(self) -> dict[str, Any]:
+        """What `_remember` was given. The tensors of a parameter's own state are left out."""
+        states = [self.state[p] for p in self._parameters() if self.state.get(p)]
+        # Distributed checkpoints drop the state of a parameter that is frozen.
+        state = next((state for state in states if "status" in state), {})
+        return {key: value for key, value in state.items() if not isinstance(value, Tensor)}
+
+    def _remember(self, values: Mapping[str, Any]) -> None:
+        """Keep plain values of the whole run, under every parameter."""
+        for param in self._parameters():
+            self.state[param].update(values)
+
+    def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
+        unknown = sorted(state.keys() - self._state_keys)
+        return f"has the unknown state {unknown}" if unknown else None
