@@ -5,6 +5,8 @@ any function `(x, tau) -> Tensor`.
 """
 
 from torch_sps.prox.base import Prox
+from torch_sps.prox.budgets import Budget, NofM, Rank, Sparsity
+from torch_sps.prox.concave import L0, MCP, SCAD
 from torch_sps.prox.elementwise import (
     L1,
     Box,
@@ -24,10 +26,14 @@ from torch_sps.prox.sequences import Monotone, SortedL1, TotalVariation
 from torch_sps.prox.sets import AffineSet, HalfSpace, SecondOrderCone
 
 __all__ = [
+    "L0",
     "L1",
     "L2",
+    "MCP",
+    "SCAD",
     "AffineSet",
     "Box",
+    "Budget",
     "ElasticNet",
     "GroupLasso",
     "HalfSpace",
@@ -38,14 +44,17 @@ __all__ = [
     "LInf",
     "LInfBall",
     "Monotone",
+    "NofM",
     "NonNegative",
     "Nuclear",
     "NuclearBall",
     "PSDCone",
     "Prox",
+    "Rank",
     "SecondOrderCone",
     "Simplex",
     "SortedL1",
+    "Sparsity",
     "SpectralBall",
     "SquaredL2",
     "TotalVariation",

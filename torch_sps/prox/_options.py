@@ -63,6 +63,23 @@ def positive(name: str, value: float) -> float:
     return result
 
 
+def share(name: str, value: float) -> float:
+    result = number(name, value)
+    if not 0 <= result <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, as 0.9 for 90 %, but got {result}")
+    return result
+
+
+def whole(name: str, value: int) -> int:
+    try:
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
+    if result < 0:
+        raise ValueError(f"{name} must not be negative, but got {result}")
+    return result
+
+
 def dimensions(dim: Dim) -> int | tuple[int, ...] | None:
     if dim is None:
         return None

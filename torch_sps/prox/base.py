@@ -62,6 +62,10 @@ class Prox:
     def check_shape(self, shape: Sequence[int]) -> None:
         """Raise ValueError if the operator cannot act on a tensor of this shape."""
 
+    def _check_joint(self, shapes: Sequence[Sequence[int]]) -> None:
+        """Raise ValueError if the operator cannot act on tensors of these shapes together."""
+        self.check_shape((sum(math.prod(shape) for shape in shapes),))
+
     def _rounding_floor(self, x: Tensor) -> float | Tensor:
         """The magnitude whose rounding errors are forgiven even in entries near zero."""
         return x.abs().max().clamp(max=1.0)

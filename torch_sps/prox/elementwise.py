@@ -12,7 +12,7 @@ from torch_sps.prox.builtin import BuiltIn, Sliced, broadcasts
 from torch_sps.prox.numerics import soft_threshold
 
 
-class _Elementwise(BuiltIn):
+class Elementwise(BuiltIn):
     def coupled_dims(self, ndim: int) -> tuple[int, ...]:
         return ()
 
@@ -23,14 +23,14 @@ class _Elementwise(BuiltIn):
                 raise self._refuse(shape, f"{name} does not broadcast to that shape")
 
 
-class _Weighted(_Elementwise):
+class _Weighted(Elementwise):
     weight: float
 
     def __init__(self, weight: float = 1.0) -> None:
         self._set(weight=_options.non_negative("weight", weight))
 
 
-class Zero(_Elementwise, name="zero"):
+class Zero(Elementwise, name="zero"):
     """No penalty: the prox is the identity. It pads a problem to the published form of SPS."""
 
     _weights = ()
@@ -45,7 +45,7 @@ class Zero(_Elementwise, name="zero"):
 Prox._switched_off = Zero()
 
 
-class L1(_Elementwise, name="l1"):
+class L1(Elementwise, name="l1"):
     """Σ weight·|x|, for sparse entries. `weight` is a number, or a tensor that broadcasts to x.
 
     The prox moves each entry towards zero by tau·weight, and stops there.
@@ -78,7 +78,7 @@ class SquaredL2(_Weighted, name="squared_l2"):
         return self.weight / 2 * x.square().sum()
 
 
-class ElasticNet(_Elementwise, name="elastic_net"):
+class ElasticNet(Elementwise, name="elastic_net"):
     """l1·‖x‖₁ + (l2 / 2)·‖x‖², for sparsity among correlated features.
 
     The prox is that of `L1(l1)`, divided by 1 + tau·l2.
@@ -99,7 +99,7 @@ class ElasticNet(_Elementwise, name="elastic_net"):
         return self.l1 * x.abs().sum() + self.l2 / 2 * x.square().sum()
 
 
-class Huber(_Elementwise, name="huber"):
+class Huber(Elementwise, name="huber"):
     """weight·Σ h(x), with h = x²/2 up to |x| = delta and delta·(|x| − delta/2) beyond.
 
     It is weight decay that spares large entries. With t = tau·weight, the prox is
@@ -134,7 +134,7 @@ class Hinge(_Weighted, name="hinge"):
         return self.weight * (1 - x).clamp(min=0).sum()
 
 
-class Interval(_Elementwise):
+class Interval(Elementwise):
     """A constraint that clamps each entry between two bounds."""
 
     is_constraint = True

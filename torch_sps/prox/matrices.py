@@ -12,7 +12,7 @@ from torch_sps.prox.builtin import BuiltIn
 from torch_sps.prox.numerics import onto_simplex, wide_dtype
 
 
-class _Matrix(BuiltIn):
+class MatrixOperator(BuiltIn):
     def check_shape(self, shape: Sequence[int]) -> None:
         if len(shape) < 2:
             raise self._refuse(shape, "it needs a matrix; list only weights, without biases")
@@ -32,7 +32,7 @@ class _Matrix(BuiltIn):
         raise NotImplementedError
 
 
-class Nuclear(_Matrix, name="nuclear"):
+class Nuclear(MatrixOperator, name="nuclear"):
     """weight·Σ singular values, for low rank. The prox lowers each by tau·weight, down to zero."""
 
     weight: float
@@ -50,7 +50,7 @@ class Nuclear(_Matrix, name="nuclear"):
         return self.weight * torch.where(finite, total, x.abs().max())
 
 
-class _MatrixBall(_Matrix):
+class _MatrixBall(MatrixOperator):
     radius: float
     is_constraint = True
 
@@ -76,7 +76,7 @@ class SpectralBall(_MatrixBall, name="spectral_ball"):
         return values.clamp(max=self.radius)
 
 
-class PSDCone(_Matrix, name="psd_cone"):
+class PSDCone(MatrixOperator, name="psd_cone"):
     """Symmetric positive semidefinite matrices.
 
     The projection takes the symmetric part and drops its negative eigenvalues.
