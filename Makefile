@@ -1,16 +1,21 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
+WORKERS ?= 2
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-BUILD_INPUTS := pyproject.toml setup.py $(shell find csrc -type f)
+PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+BUILD_INPUTS := pyproject.toml setup.py .venv/settings $(shell find csrc -type f)
+BUILD_SETTINGS := $(foreach name,TORCH_CUDA_ARCH_LIST TORCH_SPS_CUDA CUDA_HOME CXX CPPFLAGS \
+	CXXFLAGS LDFLAGS,$(name)=$($(name)))
 
-.PHONY: demo test lint test-install benchmark-tools clean
+.PHONY: demo test lint test-install test-platforms gpu-report benchmark-tools clean always
 
 # Trains DRSLR. Pass a file and flags as `make demo ARGS="a9a --method ps"`.
 demo: .venv/examples.stamp
 	$(BIN)/python examples/drslr.py $(ARGS)
 
 test: lint
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) -n $(WORKERS) --dist worksteal $(ARGS)
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .
@@ -22,6 +27,14 @@ lint: .venv/test.stamp
 test-install: .venv/test.stamp
 	bash tests/packaging/fresh_installs.sh
 
+# Slow: clang with libc++, aarch64 under qemu-user, and the oldest Python. See docs/building.md.
+test-platforms: .venv/test.stamp
+	OLDEST_PYTHON=$(OLDEST_PYTHON) $(PYTEST) -m platform tests/platforms $(ARGS)
+
+# For a machine with a GPU: runs the device tests and the step benchmark, and prints a report.
+gpu-report: .venv/test.stamp .venv/benchmarks.stamp
+	$(BIN)/python tests/gpu/report.py $(ARGS)
+
 benchmark-tools: .venv/benchmarks.stamp
 
 clean:
@@ -31,6 +44,11 @@ clean:
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) torch "setuptools>=77"
 	touch $@
+
+# Rewritten only when a setting changes, which then rebuilds the kernels.
+.venv/settings: export SETTINGS = $(BUILD_SETTINGS)
+.venv/settings: always | .venv/torch.stamp
+	@echo "$$SETTINGS" | cmp -s - $@ || echo "$$SETTINGS" > $@
 
 # Without isolation the build uses the torch above, and need not fetch another.
 .venv/%.stamp: .venv/torch.stamp $(BUILD_INPUTS)

@@ -47,7 +47,7 @@ def test_the_sdist_has_every_native_source_and_no_binary(dist):
 
 
 def test_with_no_compiler_it_installs_and_says_once_why_it_is_slow(dist):
-    with zipfile.ZipFile(next(dist.glob("*-cp311-abi3-*.whl"))) as wheel:
+    with zipfile.ZipFile(next(dist.glob("*-cp310-abi3-*.whl"))) as wheel:
         wheel.extractall(dist / "site")
     result = subprocess.run(
         [sys.executable, "-W", "always::RuntimeWarning", "-c", PROGRAM],

@@ -44,14 +44,13 @@ def why_missing(device_type: str = "cpu") -> str | None:
     """Load the kernels for a kind of device. Return None if they are there, or else the reason."""
     if device_type not in ("cpu", "cuda"):
         return f"there are no kernels for {device_type} tensors"
+    if device_type == "cuda" and torch.version.hip:
+        return "there are no kernels for ROCm"
     if device_type == "cuda" and (reason := why_missing("cpu")):
         return reason  # the CPU module declares the ops that the CUDA one implements
     library = next(_PACKAGE.glob(f"_kernels_{device_type}.*"), None)
     if library is None:
-        report = _PACKAGE / f"_build_{device_type}.txt"
-        cause = f" ({report.read_text(encoding='utf-8')})" if report.exists() else ""
-        tools = "nvcc and a CUDA build of torch" if device_type == "cuda" else "a C++20 compiler"
-        return f"the {device_type} kernels were not built{cause}; reinstall with {tools} present"
+        return _why_not_built(device_type)
     try:
         torch.ops.load_library(str(library))
     except OSError as error:
@@ -60,6 +59,21 @@ def why_missing(device_type: str = "cpu") -> str | None:
         for name, fake in _FAKES.items():
             torch.library.register_fake(f"torch_sps::{name}", fake)
     return None
+
+
+def build_log(device_type: str) -> Path:
+    """Where setup.py keeps the compiler's commands and messages."""
+    return _PACKAGE / f"_build_{device_type}_log.txt"
+
+
+def _why_not_built(device_type: str) -> str:
+    missing = f"the {device_type} kernels were not built"
+    report, log = _PACKAGE / f"_build_{device_type}.txt", build_log(device_type)
+    if not report.exists():
+        tools = "nvcc and a CUDA build of torch" if device_type == "cuda" else "a C++20 compiler"
+        return f"{missing}; reinstall with {tools} present"
+    details = f" (the compiler's output is in {log})" if log.exists() and log.stat().st_size else ""
+    return f"{missing}: {report.read_text(encoding='utf-8')}{details}"
 
 
 def empty_state(param: Tensor, dtype: torch.dtype, position: int) -> Tensor:
