@@ -93,6 +93,21 @@ def test_faulty_kernels_give_way_to_the_plain_path(update, message, monkeypatch)
     assert not optimizer.uses_kernels
 
 
+def test_an_interrupted_check_is_made_again(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    update = SimpleNamespace(default=interrupt)
+    faulty = SimpleNamespace(look_ahead=torch.ops.torch_sps.look_ahead, update=update)
+    monkeypatch.setattr(plans, "ops", lambda: faulty)
+    monkeypatch.setattr(trust, "_UNPROVEN", ("cpu",))
+    monkeypatch.setattr(trust, "_verdicts", {})
+    with pytest.raises(KeyboardInterrupt):
+        trust.why_unavailable(torch.device("cpu"), SPS)
+    update.default = skip_the_update
+    assert "are off by" in trust.why_unavailable(torch.device("cpu"), SPS)
+
+
 @needs_gpu
 @pytest.mark.parametrize("index", range(max(torch.cuda.device_count(), 1)))
 def test_on_a_side_stream_of_any_device_without_synchronizing(index):

@@ -6,6 +6,7 @@ to the plain path. `method` is an optimizer class that takes `fused` and has `_a
 
 from collections import defaultdict
 from collections.abc import Iterable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -20,15 +21,19 @@ from torch_sps.regularizers.layout import Slot
 MAX_OPERATORS = 32  # kMaxOperators in csrc/elements.h
 _UNPROVEN = ("cuda",)
 _verdicts: dict[tuple[torch.device, type], str | None] = {}
+_on_trial: ContextVar[bool] = ContextVar("on_trial", default=False)
 _TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-4, torch.float16: 1e-2, torch.bfloat16: 5e-2}
 
 
 def why_unavailable(device: torch.device, method: type) -> str | None:
     """Why the kernels cannot serve a device, or None if they can."""
     if (key := (device, method)) not in _verdicts:
-        _verdicts[key] = native.why_missing(device.type)
-        if device.type in _UNPROVEN and _verdicts[key] is None:
-            _verdicts[key] = disagreement(device, method)
+        verdict = native.why_missing(device.type)
+        if verdict is None and device.type in _UNPROVEN:
+            if _on_trial.get():
+                return None  # only the check's own optimizers may use kernels that are unchecked
+            verdict = disagreement(device, method)
+        _verdicts[key] = verdict
     return _verdicts[key]
 
 
@@ -68,13 +73,16 @@ def share_out(
 def disagreement(device: torch.device, method: type) -> str | None:
     """How the kernels differ from plain PyTorch on a small problem, or None if they agree."""
     for dtype, tolerance in _TOLERANCES.items():
-        case = f"{method.__name__} in {dtype}"
+        case, trial = f"{method.__name__} in {dtype}", _on_trial.set(True)
         try:
-            error = (_run(method, dtype, device, True) - _run(method, dtype, device, False)).abs()
+            ours, plain = (_run(method, dtype, device, fused) for fused in (True, False))
+            error = float((ours - plain).abs().max())
         except RuntimeError as failure:
             return f"the kernels failed their first check on {device} ({case}: {failure})"
-        if not error.max() <= tolerance:
-            return f"the kernels on {device} are off by {error.max():.1e} for {case}"
+        finally:
+            _on_trial.reset(trial)
+        if not error <= tolerance:
+            return f"the kernels on {device} are off by {error:.1e} for {case}"
     return None
 
 
@@ -84,15 +92,18 @@ def _run(method: type, dtype: torch.dtype, device: torch.device, fused: bool) ->
     def draw(*shape: int) -> Tensor:
         return (torch.rand(shape, generator=generator, device="cpu") * 2 - 1).to(device, dtype)
 
-    bound, matrix = draw(3), draw(131, 137)  # several blocks, and two levels of reduction
+    # Several blocks each: of single numbers, of 16-byte loads, and of short rows.
+    params = bound, odd, even, short = [draw(3), draw(131, 137), draw(132, 136), draw(500, 9)]
     regularizers: list[dict[str, Any]] = [
         {"prox": prox.L1(0.3)},
         {"prox": prox.Box(-0.5, 0.5)},
-        {"params": [matrix], "prox": prox.GroupLasso(2.0, dim=0)},
-        {"params": [bound, matrix], "prox": prox.SecondOrderCone(4.0)},
+        {"params": [odd, even], "prox": prox.GroupLasso(2.0, dim=0)},
+        {"params": [short], "prox": prox.L2Ball(1.0, dim=1)},
+        {"params": [bound, odd], "prox": prox.SecondOrderCone(4.0), "joint": True},
     ]
-    optimizer = method([bound, matrix], lr=0.1, regularizers=regularizers, fused=fused)
+    optimizer = method(params, lr=0.1, regularizers=regularizers, fused=fused)
     for _ in range(4):
-        bound.grad, matrix.grad = draw(3), draw(131, 137)
+        for param in params:
+            param.grad = draw(*param.shape)
         optimizer._advance()  # not step(), which would call the user's global hooks
-    return torch.cat([bound, matrix.flatten()]).double()
+    return torch.cat([param.flatten() for param in params]).double()
