@@ -1,6 +1,8 @@
 """Sharded parameters (DTensor, as in FSDP2). For ordinary tensors these functions do nothing.
 
-The optimizers work on each rank's local shard, and come here for whatever spans shards.
+The optimizers work on each rank's local shard, and come here for whatever spans shards. Under
+CPU offload the shards are not on the mesh's device, which is the only one that NCCL serves: values
+travel there for a collective, and results come back.
 """
 
 import sys
@@ -48,7 +50,7 @@ def placements(tensor: Any) -> tuple[Any, ...] | None:
 
 
 def drop_gathered(params: Iterable[Tensor]) -> None:
-    """Make FSDP2 gather these parameters afresh, now that their shards have been overwritten.
+    """Make FSDP2 gather these parameters afresh from their shards, when it next needs them.
 
     It keeps a module's gathered weights after a forward pass that no backward pass followed.
     """
@@ -56,24 +58,42 @@ def drop_gathered(params: Iterable[Tensor]) -> None:
     sharded = {id(param) for param in params if is_sharded(param)}
     if fsdp is None or not sharded:
         return
+    try:
+        owners = _modules_holding(sharded, fsdp.FSDPModule)
+    except (AttributeError, ImportError) as error:
+        raise RuntimeError(
+            f"The internals of FSDP2 in torch {torch.__version__} are not those that torch_sps "
+            f"knows ({error}), so the model could go on using its old weights. No weight was "
+            "changed. Upgrade torch_sps, or go back to torch 2.14."
+        ) from error
+    for module in owners:
+        module.reshard()
+
+
+def _modules_holding(param_ids: set[int], fsdp_module: type[Any]) -> list[Any]:
     # Nothing public leads from a parameter to its module.
     from torch.distributed._composable_state import _module_state_mapping
 
-    for module in list(_module_state_mapping):
-        if isinstance(module, fsdp.FSDPModule):
-            groups = module._get_fsdp_state()._fsdp_param_groups
-            if any(id(p.sharded_param) in sharded for group in groups for p in group.fsdp_params):
-                module.reshard()
+    return [
+        module
+        for module in list(_module_state_mapping)
+        if isinstance(module, fsdp_module)
+        and any(
+            id(held.sharded_param) in param_ids
+            for group in module._get_fsdp_state()._fsdp_param_groups
+            for held in group.fsdp_params
+        )
+    ]
 
 
 def overwrite(values: Mapping[Tensor, Tensor]) -> None:
     """Copy each value into its parameter."""
     with bookkeeping():
-        for param, value in values.items():
-            local(param).copy_(local(value))
-        # Both would go on serving copies of the previous weights.
+        # Both would go on serving copies of the previous weights. The first can refuse.
         drop_gathered(values)
         torch.clear_autocast_cache()
+        for param, value in values.items():
+            local(param).copy_(local(value))
 
 
 def move_to(point: Mapping[Slot, Tensor]) -> None:
@@ -107,9 +127,10 @@ def whole(part: Tensor, param: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     strides = torch.empty(param.shape, device="meta").stride()
-    return DTensor.from_local(
+    spread = DTensor.from_local(
         part.contiguous(), param.device_mesh, param.placements, shape=param.shape, stride=strides
-    ).full_tensor()
+    )
+    return spread.full_tensor().to(part.device)
 
 
 def part_of(tensor: Tensor, param: Any) -> Tensor:
@@ -119,7 +140,8 @@ def part_of(tensor: Tensor, param: Any) -> Tensor:
     from torch.distributed.tensor import distribute_tensor
 
     mesh, places = param.device_mesh, param.placements
-    return local(distribute_tensor(tensor.detach(), mesh, places, src_data_rank=None))
+    spread = distribute_tensor(tensor.detach(), mesh, places, src_data_rank=None)
+    return local(spread).to(tensor.device)
 
 
 def reduce(value: Tensor, param: Any, how: str, dims: tuple[int, ...] | None = None) -> Tensor:
@@ -128,12 +150,13 @@ def reduce(value: Tensor, param: Any, how: str, dims: tuple[int, ...] | None = N
         return value
     import torch.distributed as dist
 
-    value = value.clone(memory_format=torch.contiguous_format)
+    mesh = param.device_mesh
+    total = value.to(mesh.device_type, memory_format=torch.contiguous_format, copy=True)
     op = dist.ReduceOp.SUM if how == "sum" else dist.ReduceOp.MAX
     for axis, place in enumerate(param.placements):
         if not place.is_replicate() and (dims is None or place.dim in dims):
-            dist.all_reduce(value, op, group=param.device_mesh.get_group(axis))
-    return value
+            dist.all_reduce(total, op, group=mesh.get_group(axis))
+    return total.to(value.device)
 
 
 def totals(values: Mapping[Slot, Tensor]) -> dict[Slot, Tensor]:
@@ -142,7 +165,8 @@ def totals(values: Mapping[Slot, Tensor]) -> dict[Slot, Tensor]:
     # The ranks must agree on the order, though their shards may take different paths to here.
     for slot in sorted((s for s in values if is_sharded(s.param)), key=lambda slot: slot.position):
         param: Any = slot.param
-        alike[param.device_mesh, param.placements, values[slot].dtype].append(slot)
+        value = values[slot]
+        alike[param.device_mesh, param.placements, value.dtype, value.device].append(slot)
     summed = dict(values)
     for slots in alike.values():
         stacked = reduce(torch.stack([values[slot] for slot in slots]), slots[0].param, "sum")
