@@ -30,6 +30,8 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("data", nargs="?", type=Path, help="LIBSVM file: plain, .gz, .bz2 or .xz")
     add("--test", type=Path, metavar="FILE", help="LIBSVM file to measure accuracy on")
+    add("--first-index", type=int, choices=(0, 1), help="of DATA (0 if it uses that, else 1)")
+    add("--test-first-index", type=int, choices=(0, 1), help="of the test file (as DATA)")
     add("--delta", type=number, default=0.01, help="radius of the Wasserstein ball (0.01)")
     add("--kappa", type=number, default=1.0, help="the adversary's cost to flip a label (1)")
     add("--l1", type=number, default=1e-3, help="weight of the L1 penalty (1e-3)")
@@ -73,11 +75,11 @@ def writable(text: str) -> Path:
     return path
 
 
-def load(path: Path | None) -> LabeledData:
+def load(path: Path | None, first_index: int | None = None) -> LabeledData:
     if path is None:
         data = load_breast_cancer()
         return dataclasses.replace(data, features=data.features / np.abs(data.features).max(0))
-    data = load_libsvm(path)
+    data = load_libsvm(path, first_index=first_index)
     if data.features.shape[1] > MOST_FEATURES:
         raise ValueError(
             f"{path} uses the index {data.features.shape[1]:,}, and the weights are dense. "
@@ -143,9 +145,9 @@ def verdict(gap: float, args: argparse.Namespace) -> str:
 
 
 def run(args: argparse.Namespace) -> None:
-    sets = {"train": load(args.data)}
+    sets = {"train": load(args.data, args.first_index)}
     if args.test:
-        sets["test"] = load_libsvm(args.test, like=sets["train"])
+        sets["test"] = load_libsvm(args.test, like=sets["train"], first_index=args.test_first_index)
     torch.manual_seed(args.seed)
     method = METHODS[args.method]
     problem = DRSLR(
@@ -180,7 +182,7 @@ def main(argv: list[str] | None = None) -> None:
             f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
         )
     except (ValueError, ImportError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {error}".replace("first_index=", "--test-first-index="))
 
 
 if __name__ == "__main__":

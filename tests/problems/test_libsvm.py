@@ -95,7 +95,7 @@ def test_unusable_files(load, content, message):
 
 @pytest.mark.parametrize(
     ("line", "row"),
-    [("-1 2:7", [0, 7, 0]), ("-1 2:7 9:1", [0, 7, 0]), ("-1 0:5 1:7", [7, 0, 0]), ("-1", [0] * 3)],
+    [("-1 2:7", [0, 7, 0]), ("-1 2:7 9:1", [0, 7, 0]), ("-1", [0] * 3)],
 )
 def test_a_test_file_takes_the_training_columns_and_classes(load, line, row):
     test = load(line, like=load(CLEAN))
@@ -106,6 +106,21 @@ def test_a_test_file_takes_the_training_columns_and_classes(load, line, row):
 def test_a_test_file_follows_training_indices_from_zero(load):
     test = load("1 1:7", like=load(FORMS["indices from 0"]))
     assert test.features.toarray().tolist() == [[0, 7, 0]]
+
+
+def test_files_that_may_count_differently_need_to_say_how(load):
+    text = "1 1:1\n-1 0:5 1:7"
+    with pytest.raises(ValueError, match=r"line 2: .* uses index 0.*first_index=0"):
+        load(text, like=load(CLEAN))
+    differently = load(text, like=load(CLEAN), first_index=0)
+    assert differently.features.toarray().tolist() == [[0, 1, 0], [5, 7, 0]]
+    train = load(CLEAN, first_index=0)
+    assert train.features.toarray().tolist() == [[0, *row] for row in FEATURES]
+    assert load(text, like=train).features.toarray().tolist() == [[0, 1, 0, 0], [5, 7, 0, 0]]
+    from_one = load("1 1:7", like=load(FORMS["indices from 0"]), first_index=1)
+    assert from_one.features.toarray().tolist() == [[7, 0, 0]]
+    with pytest.raises(ValueError, match="must be 0 or 1"):
+        load(CLEAN, first_index=2)
 
 
 def test_a_test_file_with_other_labels_is_refused(load):

@@ -116,7 +116,7 @@ class FRBVR(ProductSpaceOptimizer):
         # A hash of the step count is a coin with no state to save, and the same on every rank.
         group = self.param_groups[0]
         digest = hashlib.blake2b(f"{group['seed']} {group['step']}".encode(), digest_size=8)
-        return int.from_bytes(digest.digest()) < group["probability"] * 2**64
+        return int.from_bytes(digest.digest(), "big") < group["probability"] * 2**64
 
     def _advance(self, oracle: Oracle, closure: Closure, full_closure: Closure) -> Any:
         space = self._remembered(oracle.layout)

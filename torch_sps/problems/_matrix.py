@@ -44,7 +44,7 @@ class DesignMatrix(abc.ABC):
 
     @abc.abstractmethod
     def with_values(self, values: Tensor) -> "DesignMatrix":
-        """A matrix with the same pattern, and these in place of `self.values`."""
+        """A matrix with the same pattern, and these in place of `self.values`, on their device."""
 
     @abc.abstractmethod
     def _block(self, start: int, stop: int) -> "DesignMatrix":
@@ -140,7 +140,10 @@ class _Sparse(DesignMatrix):
         return _Sparse(self.values, columns, offsets, index, self.shape[1])
 
     def with_values(self, values: Tensor) -> DesignMatrix:
-        return _Sparse(values, *self._pattern, self.shape[1])
+        columns, offsets, index = self._pattern
+        index = None if index is None else index.to(values.device)
+        columns, offsets = columns.to(values.device), offsets.to(values.device)
+        return _Sparse(values, columns, offsets, index, self.shape[1])
 
     def _block(self, start: int, stop: int) -> DesignMatrix:
         columns, offsets, index = self._pattern

@@ -47,21 +47,27 @@ class LabeledData:
     first_index: int = 1
 
 
-def load_libsvm(path: str | os.PathLike[str], *, like: LabeledData | None = None) -> LabeledData:
+def load_libsvm(
+    path: str | os.PathLike[str], *, like: LabeledData | None = None, first_index: int | None = None
+) -> LabeledData:
     """Read a LIBSVM text file, plain or compressed with gzip, bzip2 or xz.
 
-    The larger of the two labels becomes +1. Indices count from 1, unless the file uses index 0.
-    Byte-order marks, UTF-16, any line ends, blank lines and `#` comments make no difference.
+    The larger of the two labels becomes +1. Byte-order marks, UTF-16, any line ends, blank lines
+    and `#` comments make no difference.
 
     Args:
         path: The file.
         like: The training set, when this file is its test set. The result then has the same
             columns and classes: missing columns are zero, and further ones are dropped.
+        first_index: The index of the first column, 0 or 1. By default that of `like`, or else 1
+            unless the file uses index 0.
 
     Raises:
         OSError: The file cannot be opened.
         ValueError: It is malformed. The message names the line.
     """
+    if first_index not in (None, 0, 1):
+        raise ValueError(f"first_index must be 0 or 1; got {first_index!r}.")
     text = _read_text(Path(path))
     try:
         features, labels = _parse(text)
@@ -70,13 +76,15 @@ def load_libsvm(path: str | os.PathLike[str], *, like: LabeledData | None = None
     if not len(labels):
         raise ValueError(f"{path} holds no samples. {_FORMAT}")
 
+    def rows_with(entries: np.ndarray) -> np.ndarray:
+        return np.searchsorted(features.indptr, np.flatnonzero(entries), side="right") - 1
+
     def reject(rows: np.ndarray, fault: str) -> None:
         if len(rows):
             raise ValueError(f"{_locate(path, text, int(rows[0]))} {fault}")
 
-    entries = np.flatnonzero(~np.isfinite(features.data))
     reject(
-        np.searchsorted(features.indptr, entries, side="right") - 1,
+        rows_with(~np.isfinite(features.data)),
         "has a feature that is not finite. Remove the line or fill in the value.",
     )
     reject(np.flatnonzero(~np.isfinite(labels)), "has a label that is not finite. Remove the line.")
@@ -93,7 +101,14 @@ def load_libsvm(path: str | os.PathLike[str], *, like: LabeledData | None = None
 
     if like is None and not features.nnz:
         raise ValueError(f"{path} holds labels but no features. {_FORMAT}")
-    first_index = like.first_index if like else min(int(features.indices.min()), 1)
+    fault = "uses index 0, but first_index is 1."
+    if first_index is None:
+        first_index = like.first_index if like else min(int(features.indices.min()), 1)
+        fault = (
+            "uses index 0, which the training file does not. Give first_index=0, and if the "
+            "training file counts from 0 as well, give it that first index too."
+        )
+    reject(rows_with(features.indices < first_index), fault)
     if like:
         features.resize(len(labels), first_index + like.features.shape[1])
     features = features[:, first_index:]

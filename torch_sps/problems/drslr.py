@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -33,8 +34,8 @@ class DRSLR(nn.Module):
 
     Give an optimizer `param_groups()` and `regularizers()`, and its gradients by `set_grad()` or
     `loss().backward()`. Read results inside `optimizer.solution()`. The parameters `lam`, `beta`
-    and `gamma` start at zero. The data stays on the device of `features`, and is not saved in
-    `state_dict()`.
+    and `gamma` start at zero. The data starts on the device of `features`, follows `.to()`, and
+    is not saved in `state_dict()`.
 
     Args:
         features: One sample a row: a tensor of any layout, an array or a SciPy sparse matrix.
@@ -205,6 +206,15 @@ class DRSLR(nn.Module):
     def predict(self, features: Any) -> Tensor:
         """The likelier class of each row, as −1 or +1. A tie gives −1."""
         return (self._scores(features) > 0).to(self.beta.dtype) * 2 - 1
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DRSLR":
+        # The data is no buffer, which DDP would overwrite with the first rank's.
+        self._features = self._features.with_values(fn(self._features.values))
+        self.labels = fn(self.labels)
+        if isinstance(self._beta_unit, Tensor):
+            self._beta_unit = fn(self._beta_unit)
+        vars(self).pop("_mean_squares", None)
+        return super()._apply(fn, recurse)
 
     def _scores(self, features: Any) -> Tensor:
         matrix = as_design_matrix(features, self.beta.dtype)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -56,7 +57,7 @@ class LogisticRegression(nn.Module):
                 f"The model has {len(self.weight)} features, but these rows have "
                 f"{matrix.shape[1]}. Read a test file with load_libsvm(path, like=train)."
             )
-        return matrix @ self.weight
+        return matrix @ self.weight.to(matrix.device)
 
     def loss(self) -> Tensor:
         """f at `weight`, which autograd can differentiate twice."""
@@ -87,6 +88,12 @@ class LogisticRegression(nn.Module):
             shapes = f"{tuple(self.weight.shape)}, not {tuple(vector.shape)}"
             raise ValueError(f"hvp() takes a vector of the weight's shape {shapes}.")
         return self._data_term().hvp(vector) + self._penalty_curvature() * vector
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "LogisticRegression":
+        # The data is no buffer, which DDP would overwrite with the first rank's.
+        self._features = self._features.with_values(fn(self._features.values))
+        self._signs, self._cache = fn(self._signs), None
+        return super()._apply(fn, recurse)
 
     def _data_term(self) -> "_DataTerm":
         # An optimizer asks for several things at one point, and starts where its last trial was.
