@@ -5,7 +5,6 @@ import functools
 import math
 import operator
 from collections.abc import Mapping
-from itertools import islice
 from typing import Any, Protocol
 
 import torch
@@ -125,13 +124,14 @@ def _step_sizes(optimizer: SplittingOptimizer) -> _Figures:
 
 def _dual_norms(optimizer: SplittingOptimizer) -> _Figures:
     """‖w_i‖ for each regularizer group, over all its tensors."""
-    terms, figures = iter(optimizer._layout().terms), {}
-    for index, (op, positions, joint) in enumerate(optimizer._regularizers):
+    figures = {}
+    for index, terms in enumerate(optimizer._layout().terms_of):
         squares: dict[Slot, Tensor] = {}
-        for term in islice(terms, len(op._layers()) * (1 if joint else len(positions))):
-            for slot, key in zip(term.slots, term.keys, strict=True):
+        for term in terms:
+            for slot, key in zip(term.slots, term.keys, strict=False):  # a map has one dual
                 if key in slot.state:
                     squares[slot] = resolvents.dual(slot, key).square().sum() + squares.get(slot, 0)
+        op = optimizer._regularizers[index].op
         name = repr(op).partition("(")[0].strip("<>")
         figures[f"dual_norm/{index}_{name}"] = math.sqrt(_total(squares))
     return figures

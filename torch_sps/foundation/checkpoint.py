@@ -2,8 +2,9 @@
 
 A `state_dict` has torch's two keys and holds only tensors and plain values, so the default
 `torch.load` reads it. Each parameter group carries a `"signature"`: one JSON string with the format
-version, the optimizer's name and what its state must fit. It sits in the groups, as one string,
-because `torch.distributed.checkpoint` drops other top-level keys and takes nested values apart.
+version, the optimizer's name, what its state must fit and, in the first group, notes that belong
+to no parameter. It sits in the groups, as one string, because `torch.distributed.checkpoint` drops
+other top-level keys, takes nested values apart, and refuses a file that lacks a key.
 """
 
 import copy
@@ -17,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def state_dtype(param: Tensor) -> torch.dtype:
@@ -65,8 +66,22 @@ class CheckpointedOptimizer(Optimizer):
         """What is wrong with the saved state of a parameter, if anything."""
         return None
 
+    def _notes(self) -> dict[str, Any]:
+        """Facts for a checkpoint that belong to no parameter, as values that JSON can hold."""
+        return {}
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        """Take over the notes of a checkpoint that fits. An older one may lack any of them."""
+
+    def _migrate(self, saved: dict[str, Any], version: int) -> None:
+        """Bring a checkpoint of an earlier format up to date. Its dicts are copies."""
+
     def _after_load(self) -> None:
         """Drop whatever was derived from the previous state."""
+
+    def _param_states(self) -> list[dict[str, Any]]:
+        """The parameters' entries in `state`, where a user's hook may have put others."""
+        return [held for key, held in self.state.items() if isinstance(key, Tensor)]
 
     def _signature(self, group: dict[str, Any]) -> dict[str, Any]:
         described = [self._describe(param) for param in group["params"]]
@@ -77,10 +92,11 @@ class CheckpointedOptimizer(Optimizer):
         """The optimizer's whole state, valid after any call to `step()`."""
 
         def sign(_: Optimizer, saved: dict[str, Any]) -> None:
-            saved["state"] = {key: dict(state) for key, state in saved["state"].items()}
+            saved.update(_copy_dicts(saved))
             for packed, group in zip(saved["param_groups"], self.param_groups, strict=True):
                 packed.update({key: _plain(value) for key, value in packed.items()})
-                packed["signature"] = json.dumps(self._signature(group))
+                notes = {"notes": self._notes()} if group is self.param_groups[0] else {}
+                packed["signature"] = json.dumps(self._signature(group) | notes)
 
         with self.register_state_dict_post_hook(sign, prepend=True):
             return super().state_dict()
@@ -95,17 +111,22 @@ class CheckpointedOptimizer(Optimizer):
                 f"load_state_dict() takes what state_dict() returned; got {type(state_dict)}. "
                 "Read a file with torch.load first."
             )
-        restored: dict[Tensor, dict[str, Any]] = {}
+        restored: dict[Any, Any] = {}
+        notes: dict[str, Any] = {}
 
         # torch would cast the state to the parameters' dtype, so it gets the groups alone.
         # As hooks, both steps run between the user's own.
         def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            restored.update(self._read_checkpoint(_rejoined(saved)))
+            saved = self._up_to_date(_rejoined(saved))
+            restored.update(self._read_checkpoint(saved))
+            restored.update(_users_entries(saved))
+            notes.update(_read_signature(saved["param_groups"][0]).get("notes", {}))
             groups = [{**group, "signature": None} for group in saved["param_groups"]]
             return {"state": {}, "param_groups": groups}
 
         def install(_: Optimizer) -> None:
             self.state.update(restored)
+            self._read_notes(notes)
             self._after_load()
 
         with (
@@ -113,6 +134,15 @@ class CheckpointedOptimizer(Optimizer):
             self.register_load_state_dict_post_hook(install, prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    def _up_to_date(self, saved: dict[str, Any]) -> dict[str, Any]:
+        if not saved.get("param_groups") or not isinstance(saved.get("state"), dict):
+            return saved
+        saved, signature = _copy_dicts(saved), _read_signature(saved["param_groups"][0])
+        is_ours = signature.get("optimizer") == self._method().__name__
+        if is_ours and signature["version"] < FORMAT_VERSION:
+            self._migrate(saved, signature["version"])
+        return saved
 
     def _read_checkpoint(self, saved: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
         differences = list(self._differences(saved))
@@ -124,7 +154,7 @@ class CheckpointedOptimizer(Optimizer):
                 "saved, or load the model's weights alone."
             )
         return {
-            param: {k: _restore(v, param) for k, v in saved["state"][key].items()}
+            param: _restore_state(saved["state"][key], self.state.get(param, {}), param)
             for packed, group in zip(saved["param_groups"], self.param_groups, strict=True)
             for key, param in zip(packed["params"], group["params"], strict=True)
             if key in saved["state"]
@@ -181,6 +211,17 @@ def parameter_name(group: dict[str, Any], index: int, position: int) -> str:
     return f"parameter {position} of group {index}"
 
 
+def _copy_dicts(saved: dict[str, Any]) -> dict[str, Any]:
+    state = {k: dict(v) if isinstance(v, dict) else v for k, v in saved["state"].items()}
+    return {**saved, "state": state, "param_groups": list(map(dict, saved["param_groups"]))}
+
+
+def _users_entries(saved: dict[str, Any]) -> dict[Any, Any]:
+    """What a hook has put into `state` beside the parameters' entries."""
+    keys = {key for group in saved["param_groups"] for key in group["params"]}
+    return copy.deepcopy({key: held for key, held in saved["state"].items() if key not in keys})
+
+
 def _rejoined(saved: dict[str, Any]) -> dict[str, Any]:
     """Given an optimizer, `dcp.load` fills the tensors under 0 but puts the rest under "0"."""
     if not isinstance(saved.get("state"), dict):
@@ -211,6 +252,14 @@ def _plain(value: Any) -> Any:
     if type(value) is tuple:
         return tuple(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _restore_state(saved: dict[str, Any], live: dict[str, Any], param: Tensor) -> dict[str, Any]:
+    """A copy, but for tensors that are the live ones: Accelerate loads what it has just saved."""
+    return {
+        key: value if value is live.get(key) else _restore(value, param)
+        for key, value in saved.items()
+    }
 
 
 @torch.inference_mode(False)

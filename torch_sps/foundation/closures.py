@@ -46,6 +46,17 @@ def evaluate(closure: Closure, params: Sequence[Tensor]) -> tuple[Any, bool]:
     return loss.detach(), shared or bool(loss.isfinite().all())
 
 
+def refuse_graph_capture(devices: Iterable[torch.device]) -> None:
+    """A graph would replay the step sizes, and the half of an iteration, that it recorded."""
+    for kind in {device.type for device in devices} & {"cuda", "xpu"}:
+        is_capturing = getattr(torch.get_device_module(kind), "is_current_stream_capturing", bool)
+        if is_capturing():
+            raise RuntimeError(
+                "step() cannot be captured in a CUDA graph, which would replay this very step for "
+                "ever. Capture the forward and backward passes, and call step() outside the graph."
+            )
+
+
 def random_state(params: Iterable[Tensor], beyond_torch: bool = False) -> Callable[[], None]:
     """A function that puts the generators back as they are now. NumPy and Python are optional."""
     devices = {p.device: torch.get_device_module(p.device) for p in params if not p.is_cpu}

@@ -4,10 +4,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_sps.foundation.checkpoint import parameter_name
 from torch_sps.prox import Prox
+from torch_sps.regularizers import maps
 from torch_sps.regularizers.groups import Regularizer
 
 
@@ -27,17 +30,25 @@ class Slot:
     coupled: tuple[int, ...] = ()
     #: The slots that joint operators connect it to, itself included; empty if there are none.
     tied: tuple["Slot", ...] = field(default=(), repr=False)
+    #: The terms that read this parameter through a map. They are not in `terms`, and tie nothing.
+    mapped: list["Term"] = field(default_factory=list, repr=False)
 
 
 @dataclass(eq=False, slots=True)
 class Term:
-    """One operator A_i: a prox on one tensor, or on the concatenation of several."""
+    """One operator A_i: a prox on one tensor, on the concatenation of several, or on a map."""
 
+    #: The operator at the strength in force.
     op: Prox
     slots: tuple[Slot, ...]
-    #: For each slot, the state key of its share of the dual w_i.
+    #: For each slot, the state key of its share of the dual w_i. Under a map the dual is one
+    #: tensor in the map's range, which the first slot keeps under the only key.
     keys: tuple[str, ...]
     joint: bool
+    #: The operator as the user gave it, and the number of its regularizer group.
+    base: Prox
+    source: int
+    map: maps.AffineMap | None = None
 
 
 class Layout:
@@ -47,32 +58,60 @@ class Layout:
         self,
         param_groups: Sequence[dict[str, Any]],
         state: Mapping[Tensor, dict[str, Any]],
-        regularizers: Iterable[Regularizer],
+        regularizers: Sequence[Regularizer],
     ) -> None:
         self.slots: list[Slot] = []
+        self.slot_of: dict[Tensor, Slot] = {}
+        lazy = set()
         for index, group in enumerate(param_groups):
             for position, param in enumerate(group["params"]):
-                name = parameter_name(group, index, position)
-                self.slots.append(Slot(param, state[param], index, name, len(self.slots)))
-        self.slot_of = {slot.param: slot for slot in self.slots}
-        self.params = list(self.slot_of)
+                name, place = parameter_name(group, index, position), len(self.slots)
+                self.slot_of[param] = slot = Slot(param, state[param], index, name, place)
+                self.slots.append(slot)
+                if is_lazy(param):  # it counts as empty and frozen until its module has run
+                    slot.param = torch.empty(0, dtype=param.dtype, device=param.device)
+                    lazy.add(slot)
+        self.params = [slot.param for slot in self.slots]
+        self.devices = {param.device for param in self.params}
         self.terms: list[Term] = []
+        self.mapped: list[Term] = []
+        #: For each regularizer group, its terms and the strength that they have.
+        self.terms_of: list[list[Term]] = []
+        self.strengths = [1.0] * len(regularizers)
         #: For an optimizer to keep what it derives from the layout.
         self.plans: Any = None
-        for op, positions, joint in regularizers:
-            chosen = tuple(self.slots[position] for position in positions)
-            for layer in op._layers():
-                for members in [chosen] if joint else [(slot,) for slot in chosen]:
-                    self._add_term(layer, members, joint)
+        for regularizer in regularizers:
+            self.terms_of.append([])
+            chosen = tuple(s for p in regularizer.positions if (s := self.slots[p]) not in lazy)
+            if regularizer.map is not None:
+                if len(chosen) == len(regularizer.positions):
+                    self._add_mapped(regularizer.op, chosen, regularizer.map)
+            elif chosen:
+                for layer in regularizer.op._layers():
+                    for members in [chosen] if regularizer.joint else [(s,) for s in chosen]:
+                        self._add_term(layer, members, regularizer.joint)
 
     def __del__(self) -> None:
         # Slots and terms refer to each other, which would hold the state until a full collection.
         for slot in self.slots:
-            slot.terms, slot.tied = {}, ()
+            slot.terms, slot.tied, slot.mapped = {}, (), []
+
+    def set_strength(self, source: int, strength: float) -> None:
+        """Swap the operators of a regularizer group for the same at another strength."""
+        self.strengths[source] = strength
+        scaled: dict[int, Prox] = {}
+        for term in self.terms_of[source]:
+            if id(term.base) not in scaled:
+                scaled[id(term.base)] = term.base._at_strength(strength)
+            former, term.op = term.op, scaled[id(term.base)]
+            if former is not term.op:
+                self.plans = None
 
     def _add_term(self, op: Prox, members: tuple[Slot, ...], joint: bool) -> None:
-        term = Term(op, members, tuple(f"dual_{len(slot.terms)}" for slot in members), joint)
+        keys = tuple(f"dual_{len(slot.terms)}" for slot in members)
+        term = Term(op, members, keys, joint, op, len(self.terms_of) - 1)
         self.terms.append(term)
+        self.terms_of[-1].append(term)
         for slot, key in zip(members, term.keys, strict=True):
             slot.terms[key] = term
             ndim = slot.param.dim()
@@ -82,6 +121,16 @@ class Layout:
             tied = tuple(dict.fromkeys(s for member in members for s in member.tied or (member,)))
             for slot in tied:
                 slot.tied = tied
+
+    def _add_mapped(self, op: Prox, members: tuple[Slot, ...], source: maps.Source) -> None:
+        mapping = maps.build(source, [slot.param for slot in members])
+        for layer in op._layers():
+            keys = (f"mapped_{len(members[0].mapped)}",)
+            term = Term(layer, members, keys, False, layer, len(self.terms_of) - 1, mapping)
+            self.mapped.append(term)
+            self.terms_of[-1].append(term)
+            for slot in members:
+                slot.mapped.append(term)
 
     def with_ties(self, slots: Iterable[Slot]) -> list[Slot]:
         """These slots and all that joint operators tie to them, in the optimizer's order."""
@@ -96,3 +145,8 @@ class Layout:
 def terms_on(slots: Iterable[Slot]) -> list[Term]:
     """Each term that acts on any of these slots, once."""
     return list(dict.fromkeys(term for slot in slots for term in slot.terms.values()))
+
+
+def mapped_on(slots: Iterable[Slot]) -> list[Term]:
+    """Each term that reads any of these slots through a map, once."""
+    return list(dict.fromkeys(term for slot in slots for term in slot.mapped))

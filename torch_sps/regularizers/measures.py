@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation.checkpoint import state_dtype
+from torch_sps.foundation.endings import NotFiniteError
+from torch_sps.foundation.precision import full_precision
 from torch_sps.prox.numerics import length
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term, terms_on
@@ -26,28 +28,81 @@ def direction(slot: Slot, grad: Tensor | None, maximize: bool) -> Tensor:
     return grad.to(dtype).neg() if maximize else grad.to(dtype, copy=True)
 
 
+def refuse_non_finite(gradients: Mapping[Slot, Tensor | None]) -> None:
+    """Raise if a gradient has NaN or infinity. Each device is waited for once."""
+    # The extremes show both without a temporary. Every rank reaches the same verdict.
+    faults = {
+        slot: torch.stack(grad.aminmax() if grad.numel() else [grad.sum()]).mul(0).sum().float()
+        for slot, grad in gradients.items()
+        if grad is not None
+    }
+    for slot, fault in read_back(shards.totals(faults)).items():
+        if math.isnan(fault):
+            raise NotFiniteError(
+                f"The gradient of {slot.name} is not finite. Nothing was changed: skip this "
+                "batch, or lower lr if the run is diverging."
+            )
+
+
+def read_back(scalars: Mapping[Slot, Tensor]) -> dict[Slot, float]:
+    """The scalars as Python numbers, with one transfer from each device."""
+    numbers = dict.fromkeys(scalars, 0.0)
+    for device in {scalar.device for scalar in scalars.values()}:
+        here = {slot: scalar for slot, scalar in scalars.items() if scalar.device == device}
+        numbers.update(zip(here, torch.stack(list(here.values())).tolist(), strict=True))
+    return numbers
+
+
+def total(scalars: Mapping[Slot, Tensor]) -> float:
+    """The sum over slots and shards."""
+    return math.fsum(read_back(shards.totals(scalars)).values())
+
+
 def residual(
-    kind: str, field: Mapping[Slot, Tensor], taus: Mapping[Slot, Step], z: Callable[[Slot], Tensor]
+    kind: str,
+    field: Mapping[Slot, Tensor],
+    taus: Mapping[Slot, Step],
+    map_taus: Mapping[Term, Step],
+    z: Callable[[Slot], Tensor],
 ) -> float:
-    points = resolvents.resolve(terms_on(field), taus, z)
-    squares = {}
-    for slot, balance in field.items():
-        here, pieces = z(slot), []
-        for key in slot.terms:
-            w, gap = resolvents.dual(slot, key), here - points[slot, key]
-            excess = gap / taus[slot]  # y_i − w_i
-            pieces += [gap] if kind == "R" else [gap, excess]
-            balance = balance + (w + excess if kind == "R" else w)
-        squares[slot] = torch.stack([piece.square().sum() for piece in (*pieces, balance)]).sum()
-    return math.fsum(map(float, shards.totals(squares).values()))
+    balances = dict(field)
+    squares = {slot: value.new_zeros(()) for slot, value in field.items()}
+
+    def account(owner: Slot, gap: Tensor, w: Tensor, tau: Step) -> Tensor:
+        """Adds the disagreement of one operator, and returns its share of the balance."""
+        excess = gap / tau  # y_i − w_i
+        squares[owner] += gap.square().sum() + (0 if kind == "R" else excess.square().sum())
+        return w + excess if kind == "R" else w
+
+    for (slot, key), x in resolvents.resolve(terms_on(field), taus, z).items():
+        share = account(slot, z(slot) - x, resolvents.dual(slot, key), taus[slot])
+        balances[slot] = balances[slot] + share
+    for term, tau in map_taus.items():
+        assert term.map is not None
+        image, w = _operand(term, z), resolvents.mapped_dual(term)
+        x = resolvents.apply(term, resolvents.shifted(image, w, tau), tau)
+        shares = term.map.adjoint(
+            account(next(s for s in term.slots if s in field), image - x, w, tau)
+        )
+        for slot, share in zip(term.slots, shares, strict=True):
+            if slot in balances:
+                balances[slot] = balances[slot] + share
+    return total({slot: squares[slot] + balances[slot].square().sum() for slot in field})
 
 
 def _operand(term: Term, at: Callable[[Slot], Tensor] = current) -> Tensor:
-    return resolvents.join(term, map(at, term.slots))
+    parts = [at(slot) for slot in term.slots]
+    return resolvents.join(term, parts) if term.map is None else term.map(parts)
 
 
 def penalty(terms: Iterable[Term], at: Callable[[Slot], Tensor] = current) -> float:
-    return math.fsum(float(t.op.value(_operand(t, at))) for t in terms if not t.op.is_constraint)
+    values = []
+    for term in terms:
+        if not term.op.is_constraint:
+            x = _operand(term, at)
+            with full_precision(x.device.type):
+                values.append(float(term.op.value(x)))
+    return math.fsum(values)
 
 
 def violation(terms: Iterable[Term], at: Callable[[Slot], Tensor] = current) -> float:
@@ -55,8 +110,7 @@ def violation(terms: Iterable[Term], at: Callable[[Slot], Tensor] = current) -> 
     for term in terms:
         if term.op.is_constraint:
             x = _operand(term, at)
-            with resolvents.full_precision(x.device.type):
-                distances.append(length(term.op(x, 1.0) - x))
+            distances.append(length(resolvents.apply(term, x, 1.0) - x))
     return math.nan if any(map(math.isnan, distances)) else max(distances)
 
 

@@ -1,38 +1,44 @@
 """Parameter and regularizer groups, and the state that goes with them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-import torch
 from torch import Tensor
+from torch.nn.parameter import Parameter, is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
-from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name, state_dtype
-from torch_sps.foundation.closures import bookkeeping
-from torch_sps.foundation.native import empty_state
-from torch_sps.regularizers import measures, shards
-from torch_sps.regularizers.groups import Regularizer, Regularizers, follow, read_regularizer
-from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
+from torch_sps.foundation.closures import bookkeeping, refuse_graph_capture
+from torch_sps.regularizers import buffers, groups, measures
+from torch_sps.regularizers.groups import Regularizer, Regularizers
+from torch_sps.regularizers.layout import Layout, Slot, Term, mapped_on
+from torch_sps.regularizers.view import RegularizerGroup
 
 
 @dataclass
 class _Live:
     layout: Layout | None = None
     fingerprint: list[Any] | None = None
+    #: The number of the step in progress or last begun, if the state has not been replaced since.
+    step: int = 0
+    had_lazy_params: bool = False
 
 
 class RegularizedOptimizer(CheckpointedOptimizer):
     """Holds regularizer groups beside the parameter groups, and a dual for each in the state."""
 
+    _takes_maps: ClassVar[bool] = False
+    _takes_non_convex: ClassVar[bool] = False
     _live: _Live
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], regularizers: Regularizers):
         self._regularizers: list[Regularizer] = []
         self._numbered: list[Tensor] = []  # what the regularizers' positions refer to
         super().__init__(params, defaults)
+        regularizers = () if regularizers is None else regularizers
         if not isinstance(regularizers, Iterable) or isinstance(regularizers, Mapping | str):
             raise TypeError(
                 'regularizers must be a list of dicts, such as [{"prox": prox.L1(1e-3)}]; '
@@ -40,6 +46,15 @@ class RegularizedOptimizer(CheckpointedOptimizer):
             )
         for group in regularizers:
             self.add_regularizer(group)
+
+    @property
+    def regularizer_groups(self) -> tuple[MutableMapping[str, Any], ...]:
+        """The regularizer groups, whose `"strength"` and `"ramp"` can be written at any time.
+
+        Both are saved in checkpoints. `"in_force"` is the strength times the ramp, at the latest
+        step.
+        """
+        return tuple(RegularizerGroup(self, index) for index in range(len(self._regularizers)))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a parameter group. Regularizers that were added earlier do not extend to it."""
@@ -55,6 +70,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         self.param_groups.append(group)
         self._numbered.extend(group["params"])
         self._live.fingerprint = None
+        self._live.had_lazy_params |= any(map(is_lazy, group["params"]))
         for param in group["params"]:
             # With an empty state, torch.distributed.checkpoint would take a step of its own.
             self.state.setdefault(param, {})["step"] = 0
@@ -62,28 +78,45 @@ class RegularizedOptimizer(CheckpointedOptimizer):
     def add_regularizer(self, group: Mapping[str, Any]) -> None:
         """Add a regularizer group, whose dual starts at zero.
 
-        Keys: `"prox"`, an operator, a callable `(x, tau) -> Tensor`, or a registry name with its
-        options as further keys; `"params"`, by default all that the optimizer now holds; and
-        `"joint"`, to act on their concatenation in place of each tensor.
+        Args:
+            group: A dict. `"prox"` is an operator, a function `(x, tau) -> Tensor`, or a registry
+                name with its options as further keys. `"params"` lists tensors, names or patterns,
+                by default all that the optimizer now holds. `"joint": True` acts on their
+                concatenation in place of each tensor, and `"map"` on an affine function of them.
+                `"strength"` multiplies a penalty or a budget, and `"ramp": (start, end)` raises it
+                from zero between those steps.
         """
         self._renumber()
-        self._regularizers.append(read_regularizer(group, self._numbered))
+        names = [name for held in self.param_groups for name in held.get("param_names", ())]
+        regularizer = groups.read_regularizer(group, self._numbered, names)
+        self._check_regularizer(regularizer)
+        self._regularizers.append(regularizer)
         self._live.fingerprint = None
 
     def penalty(self) -> float:
         """The sum of the penalties at the parameters as they are now. Constraints do not count."""
+        layout = self._layout()
         with bookkeeping():
-            return measures.penalty(self._layout().terms)
+            return measures.penalty(layout.terms + layout.mapped)
 
     def violation(self) -> float:
-        """The largest distance from the parameters as they are now to a constraint's set."""
+        """The largest distance from the parameters as they are now to a constraint's set.
+
+        Under a map, it is the distance from the map's value.
+        """
+        layout = self._layout()
         with bookkeeping():
-            return measures.violation(self._layout().terms)
+            return measures.violation(layout.terms + layout.mapped)
 
     def state_dict(self) -> dict[str, Any]:
         # A fresh optimizer's state_dict is the template that a distributed checkpoint fills.
-        slots = self._layout().slots
-        self._allocate(slot for slot in slots if slot.param.requires_grad or slot.state["step"])
+        as_template = not buffers.is_being_prepared()
+        self._allocate(
+            slot
+            for slot in self._layout().slots
+            if slot.state["step"]
+            or (as_template and slot.param.requires_grad and not slot.param.is_meta)
+        )
         return super().state_dict()
 
     # What subclasses supply.
@@ -92,6 +125,20 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         """Check a new group's options and add any bookkeeping. Raising leaves the group out."""
         group["maximize"] = options.flag("maximize", group["maximize"])
 
+    def _check_regularizer(self, regularizer: Regularizer) -> None:
+        """Raise if the method cannot handle a regularizer."""
+        name = self._method().__name__
+        if not (regularizer.op.is_convex or self._takes_non_convex):
+            raise ValueError(
+                f"{regularizer.op!r} is not convex, and {name} would not settle under it. Use "
+                "ProxAdamW, which takes the same regularizer groups."
+            )
+        if regularizer.map is not None and not self._takes_maps:
+            raise ValueError(
+                f'{name} takes no "map". Use AdaN or ProjectiveSplitting with exact gradients, '
+                "and SPS or SPSAdam on minibatches."
+            )
+
     def _buffers(self, slot: Slot) -> Iterable[str]:
         """The state keys of a parameter's tensors, each of its shape and starting at zero."""
         return slot.terms
@@ -99,65 +146,105 @@ class RegularizedOptimizer(CheckpointedOptimizer):
     def _restart_from_parameters(self) -> None:
         """Forget whatever refers to an iterate that the parameters' values have replaced."""
 
+    def _steps_taken(self) -> int:
+        """The count that ramps and logs go by."""
+        return max((held.get("step", 0) for held in self._param_states()), default=0)
+
+    def _problem_changed(self, source: int, former: float) -> None:
+        """The user has rewritten regularizer group `source`, whose strength was `former`."""
+
     # What subclasses use.
 
     def _layout(self) -> Layout:
         """The current slots and terms. Those of an earlier layout must not be used again."""
-        live = self._live
-        if live.layout is None or self._fingerprint() != live.fingerprint:
-            return self._rebuild_layout()
-        return live.layout
+        layout = self._live.layout
+        if layout is None or self._fingerprint() != self._live.fingerprint:
+            layout = self._rebuild_layout()
+        self._apply_strengths(layout)
+        return layout
+
+    def _begin_step(self) -> Layout:
+        """The layout with the strengths of the coming step. Raises if no step can be taken."""
+        layout = self._layout()
+        refuse_graph_capture(layout.devices)
+        for group in self.param_groups:
+            options.refuse_foreign(group, self.defaults, type(self).__name__)
+        if self._has_ramp():
+            self._live.step = self._steps_taken() + 1
+            self._apply_strengths(layout)
+        return layout
+
+    def _is_ramping(self) -> bool:
+        """Whether a later step will see another strength than the latest did."""
+        return any(r.ramp and self._ramp_step() < r.ramp[1] for r in self._regularizers)
 
     def _allocate(self, slots: Iterable[Slot]) -> None:
-        """Give these slots their buffers, laid out in memory as the parameter is."""
+        """Give these slots their buffers, and the maps that read them their duals."""
+        slots = list(slots)
         with bookkeeping():
             for slot in slots:
-                param, dtype = slot.param, state_dtype(slot.param)
-                for position, key in enumerate(self._buffers(slot)):
-                    old = slot.state.get(key)
-                    if old is None or old.is_meta:
-                        slot.state[key] = empty_state(param, dtype, position).zero_()
-                    elif fault := _misfit(key, old, param):
-                        raise RuntimeError(
-                            f"{slot.name} {fault}. If you resized it, drop its state too: "
-                            "`del optimizer.state[param]`."
-                        )
-                    elif not _is_laid_out_for(old, param):
-                        slot.state[key] = empty_state(param, dtype, position).copy_(old)
+                buffers.allocate(slot, self._buffers(slot))
+            for term in mapped_on(slots):
+                buffers.allocate_mapped(term)
 
     # Internals.
 
     def _transients(self) -> dict[str, Any]:
         return {**super()._transients(), "_live": _Live()}
 
+    def _has_ramp(self) -> bool:
+        return any(regularizer.ramp for regularizer in self._regularizers)
+
+    def _ramp_step(self) -> int:
+        return max(self._live.step, self._steps_taken())
+
+    def _apply_strengths(self, layout: Layout) -> None:
+        step = self._ramp_step() if self._has_ramp() else 0
+        for source, regularizer in enumerate(self._regularizers):
+            if (strength := regularizer.strength_at(step)) != layout.strengths[source]:
+                layout.set_strength(source, strength)
+
+    def _rewrite(self, source: int, changes: dict[str, Any]) -> None:
+        old = self._regularizers[source]
+        if any(getattr(old, key) != value for key, value in changes.items()):
+            self._regularizers[source] = old._replace(**changes)
+            self._problem_changed(source, old.strength_at(self._ramp_step()))
+
     def _fingerprint(self) -> list[Any]:
         # Trainers move, cast and swap parameters behind an optimizer's back, and users reset state.
         state = self.state
         return [
             (id(p), id(held := state.get(p)), not held, p.dtype, p.device, p.shape, p.stride())
+            if type(p) is Parameter or not is_lazy(p)
+            else id(p)
             for group in self.param_groups
             for p in group["params"]
         ]
 
     def _renumber(self) -> None:
         params = [param for group in self.param_groups for param in group["params"]]
-        self._regularizers[:] = follow(self._regularizers, self._numbered, params)
+        self._regularizers[:] = groups.follow(self._regularizers, self._numbered, params)
         self._numbered[:] = params
 
     def _rebuild_layout(self) -> Layout:
         self._renumber()
         if not isinstance(self.state, defaultdict):
             self.state = defaultdict(dict, self.state)
+        if self._live.had_lazy_params:
+            for regularizer in self._regularizers:
+                groups.check_fit(regularizer, self._numbered)
         layout = Layout(self.param_groups, self.state, self._regularizers)
         for slot in layout.slots:
             options.check_parameter(slot.param, slot.name)
         for stale in self.state.keys() - layout.slot_of.keys():
-            del self.state[stale]
+            if isinstance(stale, Tensor):
+                del self.state[stale]
         was_reset = not any(slot.state for slot in layout.slots)
         for slot in layout.slots:
             slot.state.setdefault("step", 0)
         self._live.layout, self._live.fingerprint = layout, self._fingerprint()
         if was_reset:
+            self._live.step = 0
             self._restart_from_parameters()
         return layout
 
@@ -167,12 +254,27 @@ class RegularizedOptimizer(CheckpointedOptimizer):
 
     def _describe(self, param: Tensor) -> dict[str, Any]:
         slot = self._slot(param)
-        regularizers = [
-            term.op._describe()
-            + (f" as member {term.slots.index(slot)} of {len(term.slots)}" if term.joint else "")
-            for term in slot.terms.values()
-        ]
-        return {**super()._describe(param), "regularizers": regularizers}
+        regularizers = [_describe(term, slot) for term in (*slot.terms.values(), *slot.mapped)]
+        return {**super()._describe(slot.param), "regularizers": regularizers}
+
+    def _places(self) -> dict[str, int]:
+        """The regularizer groups by their first dual, which regrouping and reordering keep."""
+        assert self._live.layout is not None
+        firsts = (terms[0] for terms in self._live.layout.terms_of if terms)
+        return {f"{term.slots[0].position}/{term.keys[0]}": term.source for term in firsts}
+
+    def _notes(self) -> dict[str, Any]:
+        held = {place: self._regularizers[source] for place, source in self._places().items()}
+        return {**super()._notes(), "strengths": {k: (r.strength, r.ramp) for k, r in held.items()}}
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        super()._read_notes(notes)
+        saved = notes.get("strengths", {})
+        for place, source in self._places().items():
+            if place in saved:
+                strength, ramp = saved[place]
+                old = self._regularizers[source]
+                self._regularizers[source] = old._replace(strength=strength, ramp=ramp and (*ramp,))
 
     def _read_checkpoint(self, saved: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
         self._layout()
@@ -181,31 +283,30 @@ class RegularizedOptimizer(CheckpointedOptimizer):
     def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
         if state and not isinstance(state.get("step"), int):
             return "lacks its count of steps"
-        for key in self._buffers(self._slot(param)):
+        slot = self._slot(param)
+        for key in self._buffers(slot):
             if key in state:
-                if fault := _misfit(key, state[key], param):
+                if fault := buffers.misfit(key, state[key], param):
                     return fault
             elif state.get("step"):
                 return f"lacks its {key!r}"
+        for term in slot.mapped:
+            if term.slots[0] is slot and state.get("step") and term.keys[0] not in state:
+                return f"lacks its {term.keys[0]!r}"
         return None
 
     def _after_load(self) -> None:
         self._live.layout = None  # which frees the previous state
+        self._live.step = 0
 
 
-def _misfit(key: str, buffer: Any, param: Tensor) -> str | None:
-    if getattr(buffer, "shape", None) != param.shape:
-        return f"has a {key!r} that is not a tensor of shape {list(param.shape)}"
-    if shards.placements(buffer) != shards.placements(param):
-        return f"is not sharded as its {key!r} is (torch.distributed.checkpoint reshards state)"
-    return None
-
-
-def _is_laid_out_for(buffer: Tensor, param: Tensor) -> bool:
-    if buffer.dtype != state_dtype(param) or buffer.device != param.device:
-        return False
-    ours, theirs = shards.local(buffer).stride(), shards.local(param)
-    return ours == theirs.stride() or ours == torch.empty_like(theirs, device="meta").stride()
+def _describe(term: Term, slot: Slot) -> str:
+    text = term.base._describe()
+    if term.map is not None:
+        text += f" of a map to {list(term.map.shape)}"
+    if term.joint or len(term.slots) > 1:
+        text += f" as member {term.slots.index(slot)} of {len(term.slots)}"
+    return text
 
 
 def _drop_repeats(group: dict[str, Any]) -> None:

@@ -1,14 +1,14 @@
 """The backward steps x_i = J(z + τ w_i), in plain PyTorch, and the τ that they share."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import torch
 from torch import Tensor
 
 from torch_sps import prox
 from torch_sps.foundation.checkpoint import state_dtype
+from torch_sps.foundation.precision import full_precision
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot, Term
 
@@ -66,6 +66,11 @@ def dual(slot: Slot, key: str) -> Tensor:
     return shards.local(slot.state[key])
 
 
+def mapped_dual(term: Term) -> Tensor:
+    """The dual of a term with a map, in the map's range."""
+    return term.slots[0].state[term.keys[0]]
+
+
 def spans_shards(term: Term) -> bool:
     """Whether the operator has to see more than this rank's part of its tensors."""
     if not any(shards.is_sharded(slot.param) for slot in term.slots):
@@ -100,17 +105,18 @@ def resolve_whole(term: Term, t: list[Tensor], tau: Step) -> Tensor:
         tau = shards.whole(tau.expand_as(t[0]), slot.param)
         if dims := term.op.coupled_dims(tau.dim()):
             tau = tau.amax(dims, keepdim=True)
-    return _apply(term, join(term, t), tau)
+    return apply(term, join(term, t), tau)
 
 
 def resolve_at(term: Term, t: list[Tensor], tau: Step) -> list[Tensor]:
     """The operator's prox at the parts `t`, one for each member, as parts again."""
     if term.joint or spans_shards(term):
         return split(term, resolve_whole(term, t, tau))
-    return [_apply(term, t[0], tau) if t[0].numel() else t[0]]
+    return [apply(term, t[0], tau) if t[0].numel() else t[0]]
 
 
-def _apply(term: Term, t: Tensor, tau: Step) -> Tensor:
+def apply(term: Term, t: Tensor, tau: Step) -> Tensor:
+    """The operator's prox at a tensor as the operator sees it."""
     with full_precision(t.device.type):
         return term.op(t, tau)
 
@@ -130,13 +136,3 @@ def resolve(
         x = resolve_at(term, arguments(term, z, taus), taus[term.slots[0]])
         points.update(zip(zip(term.slots, term.keys, strict=True), x, strict=True))
     return points
-
-
-@contextlib.contextmanager
-def full_precision(device_type: str) -> Iterator[None]:
-    """Keep a caller's autocast away from the matrix products inside a prox."""
-    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
-        with torch.autocast(device_type, enabled=False):
-            yield
-    else:
-        yield

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor
 
+from torch_sps.foundation.precision import full_precision
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, terms_on
 from torch_sps.regularizers.resolvents import Step
@@ -20,7 +21,7 @@ def solution_point(
         families[slot.tied[0] if slot.tied else slot].append(slot)
     point = {}
     for family in families.values():  # one at a time, so that few gathered tensors are alive
-        with resolvents.full_precision(family[0].param.device.type):
+        with full_precision(family[0].param.device.type):
             point.update(_assemble({slot: iterate(slot) for slot in family}, taus))
     return point
 

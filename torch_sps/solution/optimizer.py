@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import warn
 from torch_sps.regularizers import measures, resolvents, shards
-from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.regularizers.layout import Layout, Slot, Term, mapped_on
 from torch_sps.regularizers.optimizer import RegularizedOptimizer
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.regularizers.shards import move_to, overwrite
@@ -54,6 +54,7 @@ class SplittingOptimizer(RegularizedOptimizer):
         with self._showing_solution():
             with bookkeeping():
                 point = self._solution_point()
+                self._review_solution(point)
                 set_aside = {slot.param: slot.param.detach().clone() for slot in point}
             try:
                 swap.set_aside = set_aside
@@ -72,6 +73,7 @@ class SplittingOptimizer(RegularizedOptimizer):
         self._refuse_inside_solution("finalize()")
         with self._showing_solution(), bookkeeping():
             point = self._solution_point()
+            self._review_solution(point)
             move_to(point)
             self._adopt_parameters()
         _warn_if_infeasible(point)
@@ -98,7 +100,8 @@ class SplittingOptimizer(RegularizedOptimizer):
             self._allocate(slots)
             fields = {slot: self._field(slot) for slot in slots}
             z = self._z if self._swap.set_aside is None else measures.current
-            return measures.residual(kind, fields, self._resolvent_steps(slots), z)
+            map_taus = {term: self._map_step(term) for term in mapped_on(slots)}
+            return measures.residual(kind, fields, self._resolvent_steps(slots), map_taus, z)
 
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's whole state, valid after any call to `step()` and inside `solution()`."""
@@ -117,6 +120,13 @@ class SplittingOptimizer(RegularizedOptimizer):
         """τ·s for each slot, before the entries that an operator couples share the largest."""
         raise NotImplementedError
 
+    def _map_step(self, term: Term) -> Step:
+        """τ for a term with a map, in the map's range."""
+        raise NotImplementedError
+
+    def _review_solution(self, point: Mapping[Slot, Tensor]) -> None:
+        """See the point of `solution()` or `finalize()` before the parameters take it."""
+
     def _z(self, slot: Slot) -> Tensor:
         """This rank's part of the iterate, in the state's precision. It is not a copy."""
         return measures.current(slot)
@@ -131,7 +141,7 @@ class SplittingOptimizer(RegularizedOptimizer):
         self._refuse_inside_solution("step()")
         if self._swap.restored:
             self._check_restored()
-        return self._layout()
+        return super()._begin_step()
 
     def _end_step(self, slots: Iterable[Slot]) -> None:
         for slot in slots:
@@ -205,7 +215,8 @@ class SplittingOptimizer(RegularizedOptimizer):
 
     def _after_load(self) -> None:
         super()._after_load()
-        values = {p: held.pop(_SET_ASIDE) for p, held in self.state.items() if _SET_ASIDE in held}
+        states = ((p, held) for p, held in self.state.items() if isinstance(p, Tensor))
+        values = {p: held.pop(_SET_ASIDE) for p, held in states if _SET_ASIDE in held}
         self._swap.restored = values
         if values:
             overwrite(values)
