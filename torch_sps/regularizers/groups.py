@@ -97,7 +97,7 @@ def check_fit(regularizer: Regularizer, params: Sequence[Tensor]) -> None:
     if regularizer.map is not None:
         op.check_shape(maps.checked_shape(regularizer.map, chosen, params))
     elif regularizer.joint:
-        op.check_shape((sum(param.numel() for param in chosen),))
+        op._check_joint([param.shape for param in chosen])
     else:
         for param in chosen:
             op.check_shape(param.shape)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.endings import NotFiniteError
 from torch_sps.foundation.precision import full_precision
+from torch_sps.prox import Budget
 from torch_sps.prox.numerics import length
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term, terms_on
@@ -108,7 +109,11 @@ def penalty(terms: Iterable[Term], at: Callable[[Slot], Tensor] = current) -> fl
 def violation(terms: Iterable[Term], at: Callable[[Slot], Tensor] = current) -> float:
     distances = [0.0]
     for term in terms:
-        if term.op.is_constraint:
+        if isinstance(term.op, Budget):
+            wholes = [shards.whole(at(slot), slot.param) for slot in term.slots]
+            pairs = zip(term.op._project_parts(wholes), wholes, strict=True)
+            distances.append(math.hypot(*(length(kept - x) for kept, x in pairs)))
+        elif term.op.is_constraint:
             x = _operand(term, at)
             distances.append(length(resolvents.apply(term, x, 1.0) - x))
     return math.nan if any(map(math.isnan, distances)) else max(distances)

@@ -209,7 +209,7 @@ class SplittingOptimizer(RegularizedOptimizer):
         return states
 
     def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
-        if getattr(state.get(_SET_ASIDE, param), "shape", None) != param.shape:
+        if _SET_ASIDE in state and getattr(state[_SET_ASIDE], "shape", None) != param.shape:
             return f"has a training value that is not a tensor of shape {list(param.shape)}"
         return super()._check_state(param, state)
 
