@@ -159,7 +159,7 @@ def test_lazy_modules_are_checked_once_they_have_shapes(method):
     used(torch.ones(3)).sum().backward()
     optimizer.step()
     optimizer.finalize()
-    assert used.weight.abs().max() == pytest.approx(0.01)
+    assert used.weight.abs().max().item() == pytest.approx(0.01)
     with pytest.raises(ValueError, match="dim is out of range"):
         misfit.step()
 

@@ -150,7 +150,7 @@ def edited(change):
 
 
 def from_the_future(_, group):
-    group["signature"] = json.dumps({"version": 2})
+    group["signature"] = json.dumps({"version": 99})
 
 
 MISFITS = {
@@ -174,7 +174,7 @@ MISFITS = {
     "not the state_dict of a torch_sps": lambda: torch.optim.Adam([torch.ones(1)]).state_dict(),
     "is not the state_dict": lambda: network().state_dict(),
     "it is not the state_dict": lambda: edited(lambda _, group: group.update(signature="{")),
-    "version 2 needs a newer": lambda: edited(from_the_future),
+    "version 99 needs a newer": lambda: edited(from_the_future),
     r"lacks the options \['tau'\]": lambda: edited(lambda _, group: group.pop("tau")),
     "lacks its 'dual_1'": lambda: edited(lambda state, _: state[0].pop("dual_1")),
     "lacks its count": lambda: edited(lambda state, _: state[0].pop("step")),
