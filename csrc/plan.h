@@ -1,7 +1,7 @@
-// Turns the arguments of an op into jobs and reductions, for either back end.
+// Turns the arguments of an op into jobs and reductions, for either back end. Each method derives
+// its plan from the one here.
 //
-// torch_sps/splitting/fused.py writes the plan. Every tensor is checked here, before any is
-// written.
+// torch_sps/kernels/plan.py writes the records. Every tensor is checked before any is written.
 #pragma once
 
 #include <torch/csrc/stable/ops.h>
@@ -11,7 +11,9 @@
 #include <torch/headeronly/util/Exception.h>
 #include <torch/headeronly/util/Half.h>
 
+#include <algorithm>
 #include <map>
+#include <utility>
 #include <vector>
 
 #include "elements.h"
@@ -24,17 +26,12 @@ using torch::headeronly::ScalarType;
 using torch::stable::Tensor;
 using Tensors = std::vector<Tensor>;
 
-enum Pass { kLookAhead, kUpdate };
-
+// Every op takes these. The method's plan says what the lists hold.
 struct Arguments {
-  Tensors params;
-  Tensors state;  // for each parameter: z, Adam's two moments and the second's mean, the duals
-  Tensors grads;
-  Tensors operands;
+  Tensors params, state, grads, operands;
   Tensor plan;
-  std::vector<double> rates;    // for each group, the fields of Rates in rates.py
-  std::vector<double> taus;     // for each parameter, in an update
-  std::vector<int64_t> counts;  // for each parameter, under Adam: gradients seen, with this one
+  std::vector<double> rates, taus;
+  std::vector<int64_t> counts;
 };
 
 // One tensor's part in a table.
@@ -43,10 +40,13 @@ struct Source {
   Slices slices;
 };
 
+inline constexpr int kAfterSweep = -1;  // a stage
+
 // A value for each slice, reduced from one tensor or, under a joint operator, from several.
 template <class T>
 struct Table {
   Quantity quantity;
+  int stage;  // it may need the tables of all earlier stages
   int64_t count;
   Blend blend;
   std::vector<Source> sources;
@@ -80,31 +80,20 @@ struct Form {
   }
 };
 
-template <class Stored>
+// A back end reduces the tables stage by stage, sweeps over the jobs, and reduces kAfterSweep.
+template <class Job_>
 class Plan {
  public:
-  using T = Real<Stored>;
-  std::vector<Job<Stored>> jobs;
+  using Job = Job_;
+  using Stored = typename Job::Stored;
+  using T = typename Job::T;
+  template <class Lanes>
+  using Element = typename Job::template Element<Lanes>;
+
+  std::vector<Job> jobs;
   std::vector<Operator<T>> operators;
   std::vector<Table<T>> tables;
-
-  Plan(const Arguments& arguments, Pass pass)
-      : in_(arguments), pass_(pass), device_(in_.params[0].get_device_index()) {
-    const size_t n = in_.params.size();
-    STD_TORCH_CHECK(in_.plan.is_cpu() && in_.plan.is_contiguous() &&
-                        in_.plan.scalar_type() == ScalarType::Double,
-                    "the plan must be a contiguous float64 tensor on the CPU");
-    STD_TORCH_CHECK(in_.grads.size() == n && (in_.counts.empty() || in_.counts.size() == n) &&
-                        (pass == kLookAhead || in_.taus.size() == n),
-                    "expected one gradient, count and tau for each parameter");
-    record_ = static_cast<const double*>(in_.plan.const_data_ptr());
-    records_end_ = record_ + in_.plan.numel();
-    jobs.reserve(n);
-    for (size_t index = 0; index < n; ++index) read_job(index);
-    STD_TORCH_CHECK(record_ == records_end_ && next_state_ == in_.state.size(),
-                    "the plan does not match the tensors");
-    allocate_tables();
-  }
+  int stages = 0;
 
   int32_t device() const { return device_; }
 
@@ -115,20 +104,19 @@ class Plan {
     return static_cast<U*>(scratch_.back().mutable_data_ptr());
   }
 
- private:
-  static constexpr size_t kRatesPerGroup = 8;
-
+ protected:
   const Arguments& in_;
-  const Pass pass_;
-  const int32_t device_;
-  const double *record_, *records_end_;
-  size_t next_state_ = 0;
-  std::map<int64_t, size_t> table_of_number_;
-  Tensors scratch_;
 
-  template <class U>
-  static constexpr ScalarType type_of() {
-    return torch::headeronly::CppTypeToScalarType<std::remove_const_t<U>>::value;
+  Plan(const Arguments& arguments, Pass pass)
+      : in_(arguments), pass_(pass), device_(in_.params[0].get_device_index()) {
+    STD_TORCH_CHECK(in_.plan.is_cpu() && in_.plan.is_contiguous() &&
+                        in_.plan.scalar_type() == ScalarType::Double,
+                    "the plan must be a contiguous float64 tensor on the CPU");
+    STD_TORCH_CHECK(in_.grads.size() == in_.params.size(),
+                    "expected one gradient for each parameter");
+    record_ = static_cast<const double*>(in_.plan.const_data_ptr());
+    records_end_ = record_ + in_.plan.numel();
+    jobs.reserve(in_.params.size());
   }
 
   double number() {
@@ -139,6 +127,133 @@ class Plan {
   int64_t integer() { return static_cast<int64_t>(number()); }
 
   Slices slices() { return {integer(), integer(), integer(), integer()}; }
+
+  T* next_state(const Form& param) { return data_like<T>(in_.state.at(next_state_++), param); }
+
+  T* next_scalar_state() {
+    const Tensor& scalar = in_.state.at(next_state_++);
+    STD_TORCH_CHECK(scalar.numel() == 1, "a mean or a threshold must be one number");
+    return data<T>(scalar);
+  }
+
+  // The look-ahead needs no resolvent, and is not given their operands.
+  const T* operand_like(int64_t index, const Form& param) const {
+    if (index < 0 || pass_ == kLookAhead) return nullptr;
+    return data_like<const T>(in_.operands.at(index), param);
+  }
+
+  const double* read_rates(size_t per_group) {
+    const int64_t group = integer();
+    STD_TORCH_CHECK(group >= 0 && (group + 1) * per_group <= in_.rates.size(),
+                    "the plan names a missing group");
+    return &in_.rates[group * per_group];
+  }
+
+  // Starts the next job, with what it has under every method.
+  Job& read_job(const Form& param) {
+    const Tensor &stored = in_.params[jobs.size()], &grad = in_.grads[jobs.size()];
+    const int64_t operator_count = integer();
+    STD_TORCH_CHECK(param.is_dense(), "a parameter has gaps or overlaps in memory");
+    STD_TORCH_CHECK(operator_count >= 0 && operator_count <= kMaxOperators, "too many operators");
+    Job& job = jobs.emplace_back();
+    job.size = param.size;
+    job.param = data<Stored>(stored);
+    job.grad = grad.numel() ? data_like<const Stored>(grad, param) : nullptr;
+    job.first_operator = static_cast<int>(operators.size());
+    job.operator_count = static_cast<int>(operator_count);
+    return job;
+  }
+
+  struct Extras {
+    int64_t table;
+    double c;  // with all its digits
+  };
+
+  // Adds an operator to the job being read.
+  Extras read_operator(const Form& param) {
+    Operator<T>& op = operators.emplace_back();
+    op.kind = static_cast<Kind>(integer());
+    op.a = number(), op.a_each = operand_like(integer(), param);
+    op.b = number(), op.b_each = operand_like(integer(), param);
+    const double c = number();
+    op.c = c;
+    const int64_t table = integer();
+    op.holds_bound = integer();
+    const int64_t index_operand = integer();
+    op.slices = slices();
+    op.dual = next_state(param);
+    STD_TORCH_CHECK(op.kind >= kSupplied && op.kind <= kCone, "unknown operator kind");
+    if (index_operand >= 0 && pass_ != kLookAhead) {
+      const Tensor& index = in_.operands.at(index_operand);
+      STD_TORCH_CHECK(index.is_contiguous() && index.numel() > param.size + op.slices.count,
+                      "the index groups do not match their parameter");
+      op.slices.labels = data<const int64_t>(index);
+      op.slices.offsets = op.slices.labels + param.size;
+      op.slices.members = op.slices.offsets + op.slices.count + 1;
+    }
+    return {table, c};
+  }
+
+  // Makes the job being read one of the sources of a table.
+  void add_source(int64_t table_number, Quantity quantity, int stage, int position,
+                  const Slices& slices) {
+    const int64_t size = jobs.back().size;
+    if (pass_ == kLookAhead || size == 0) return;
+    const auto [entry, is_new] = table_of_.try_emplace({table_number, quantity}, tables.size());
+    if (is_new) tables.push_back({quantity, stage, slices.count, {}, {}});
+    Table<T>& table = tables[entry->second];
+    const bool tiles = slices.count * slices.across * slices.run == size && slices.kept > 0 &&
+                       slices.count % slices.kept == 0;
+    STD_TORCH_CHECK((slices.labels || tiles) && slices.count == table.count,
+                    "the slices do not match their parameter");
+    table.sources.push_back({static_cast<int>(jobs.size()) - 1, position, slices});
+  }
+
+  // A reduction over all of the job being read, into one number of its state.
+  void add_mean(Quantity quantity, int stage, Blend blend, T* mean) {
+    if (jobs.back().size == 0) return;
+    const Source whole{static_cast<int>(jobs.size()) - 1, 0, {1, 1, 1, jobs.back().size}};
+    tables.push_back({quantity, stage, 1, blend, {whole}, mean});
+  }
+
+  // Gives the tables memory. `steps_of(job, position)` is where a table of τ·s is looked up.
+  template <class StepsOf>
+  void finish(StepsOf steps_of) {
+    STD_TORCH_CHECK(record_ == records_end_ && next_state_ == in_.state.size(),
+                    "the plan does not match the tensors");
+    int64_t total = 0;
+    for (const Table<T>& table : tables) {
+      stages = std::max(stages, table.stage + 1);
+      if (!table.values) total += table.count + 1;  // one more for a cone's bound
+    }
+    T* next = total ? scratch<T>(total) : nullptr;
+    for (Table<T>& table : tables) {
+      if (table.values) continue;  // a mean, which lives in the state
+      table.values = next;
+      next += table.count + 1;
+      for (const Source& source : table.sources) {
+        Job& job = jobs[source.job];
+        if (table.quantity == kResolventStep) {
+          steps_of(job, source.operator_index) = table.values;
+        } else {
+          operators[job.first_operator + source.operator_index].squares = table.values;
+        }
+      }
+    }
+  }
+
+ private:
+  const Pass pass_;
+  const int32_t device_;
+  const double *record_, *records_end_;
+  size_t next_state_ = 0;
+  std::map<std::pair<int64_t, Quantity>, size_t> table_of_;
+  Tensors scratch_;
+
+  template <class U>
+  static constexpr ScalarType type_of() {
+    return torch::headeronly::CppTypeToScalarType<std::remove_const_t<U>>::value;
+  }
 
   template <class U>
   U* data(const Tensor& tensor) const {
@@ -157,148 +272,6 @@ class Plan {
     STD_TORCH_CHECK(param.fits(tensor), "a tensor differs from its parameter in shape or strides");
     return data<U>(tensor);
   }
-
-  T* next_state(const Form& param) { return data_like<T>(in_.state.at(next_state_++), param); }
-
-  // The look-ahead needs no resolvent, and is not given their operands.
-  const T* operand_like(int64_t index, const Form& param) const {
-    if (index < 0 || pass_ == kLookAhead) return nullptr;
-    return data_like<const T>(in_.operands.at(index), param);
-  }
-
-  void read_job(size_t index) {
-    const Form param(in_.params[index]);
-    const Tensor& grad = in_.grads[index];
-    STD_TORCH_CHECK(param.is_dense(), "a parameter has gaps or overlaps in memory");
-    const int64_t group = integer(), operator_count = integer();
-    const int64_t mean_is_current = integer(), tau_operand = integer(), tau_table = integer();
-    STD_TORCH_CHECK(group >= 0 && (group + 1) * kRatesPerGroup <= in_.rates.size() &&
-                        operator_count >= 0 && operator_count <= kMaxOperators,
-                    "the plan names a missing group, or too many operators");
-    const double* rate = &in_.rates[group * kRatesPerGroup];
-
-    Job<Stored>& job = jobs.emplace_back();
-    job.size = param.size;
-    job.param = data<Stored>(in_.params[index]);
-    job.grad = grad.numel() ? data_like<const Stored>(grad, param) : nullptr;
-    job.z = next_state(param);
-    job.first_operator = static_cast<int>(operators.size());
-    job.operator_count = static_cast<int>(operator_count);
-    job.alpha = rate[0], job.rho = rate[1], job.dual = rate[3], job.sign = rate[4];
-    job.share = 1.0 / (operator_count + 1);
-    job.tau = pass_ == kUpdate ? in_.taus[index] : rate[2];
-    job.tau_slices = slices();
-
-    if (!in_.counts.empty()) {
-      const double beta1 = rate[5], beta2 = rate[6], count = in_.counts[index];
-      job.exp_avg = next_state(param);
-      job.exp_avg_sq = next_state(param);
-      job.beta1 = beta1, job.beta2 = beta2, job.eps = rate[7];
-      job.rest1 = 1 - beta1, job.rest2 = 1 - beta2;
-      job.unbias1 = 1 / (1 - std::pow(beta1, count));
-      job.unbias2 = 1 / (1 - std::pow(beta2, count));
-      const Tensor& mean = in_.state.at(next_state_++);
-      STD_TORCH_CHECK(mean.numel() == 1, "a mean must be one number");
-      job.mean_square = data<T>(mean);
-      // The mean follows the moment's own recurrence, so its pass reads the gradient alone.
-      if (!mean_is_current && job.size > 0) {
-        const Source whole{static_cast<int>(index), 0, {1, 1, 1, job.size}};
-        tables.push_back(
-            {kSquaredGradient, 1, {beta2, (1 - beta2) / job.size}, {whole}, job.mean_square});
-      }
-      job.tau_each = operand_like(tau_operand, param);
-      if (tau_table >= 0) add_source(tau_table, kResolventStep, 0, job.tau_slices);
-    }
-    for (int k = 0; k < operator_count; ++k) read_operator(param, k);
-  }
-
-  void read_operator(const Form& param, int position) {
-    Operator<T>& op = operators.emplace_back();
-    op.kind = static_cast<Kind>(integer());
-    op.a = number(), op.a_each = operand_like(integer(), param);
-    op.b = number(), op.b_each = operand_like(integer(), param);
-    const int64_t table = integer();
-    op.holds_bound = integer();
-    const int64_t index_operand = integer();
-    op.slices = slices();
-    op.dual = next_state(param);
-    STD_TORCH_CHECK(op.kind >= kSupplied && op.kind <= kCone, "unknown operator kind");
-    if (op.kind < kNorm || pass_ == kLookAhead) return;
-    if (index_operand >= 0) {
-      const Tensor& index = in_.operands.at(index_operand);
-      STD_TORCH_CHECK(index.is_contiguous() && index.numel() > param.size + op.slices.count,
-                      "the index groups do not match their parameter");
-      op.slices.labels = data<const int64_t>(index);
-      op.slices.offsets = op.slices.labels + param.size;
-      op.slices.members = op.slices.offsets + op.slices.count + 1;
-    }
-    add_source(table, kSquaredArgument, position, op.slices);
-  }
-
-  // Makes the job being read one of the sources of a table.
-  void add_source(int64_t table_number, Quantity quantity, int position, const Slices& slices) {
-    const int64_t size = jobs.back().size;
-    if (pass_ == kLookAhead || size == 0) return;
-    const auto [entry, is_new] = table_of_number_.try_emplace(table_number, tables.size());
-    if (is_new) tables.push_back({quantity, slices.count, {}, {}});
-    Table<T>& table = tables[entry->second];
-    const bool tiles = slices.count * slices.across * slices.run == size && slices.kept > 0 &&
-                       slices.count % slices.kept == 0;
-    STD_TORCH_CHECK((slices.labels || tiles) && slices.count == table.count,
-                    "the slices do not match their parameter");
-    table.sources.push_back({static_cast<int>(jobs.size()) - 1, position, slices});
-  }
-
-  void allocate_tables() {
-    if (table_of_number_.empty()) return;
-    int64_t total = 0;
-    for (const Table<T>& table : tables) total += table.count + 1;  // one more for a cone's bound
-    T* next = scratch<T>(total);
-    for (Table<T>& table : tables) {
-      if (table.values) continue;  // a mean, which lives in the state
-      table.values = next;
-      next += table.count + 1;
-      for (const Source& source : table.sources) {
-        Job<Stored>& job = jobs[source.job];
-        if (table.quantity == kResolventStep) {
-          job.tau_by_slice = table.values;
-        } else {
-          operators[job.first_operator + source.operator_index].squares = table.values;
-        }
-      }
-    }
-  }
 };
 
-template <template <class> class Backend, class Stored>
-void run_as(const Arguments& arguments, Pass pass) {
-  Plan<Stored> plan(arguments, pass);
-  Backend<Stored> backend(plan);
-  // Each quantity needs the one before it: the mean sets the metric, which sets τ, which sets t.
-  for (Quantity quantity : {kSquaredGradient, kResolventStep, kSquaredArgument}) {
-    backend.reduce(quantity);
-  }
-  backend.sweep(pass);
-}
-
-// The body of the ops torch_sps::look_ahead and torch_sps::update.
-template <template <class> class Backend, Pass pass>
-void run(Tensors params, Tensors state, Tensors grads, Tensors operands, Tensor plan,
-         std::vector<double> rates, std::vector<double> taus, std::vector<int64_t> counts) {
-  if (params.empty()) return;
-  const Arguments in{std::move(params), std::move(state), std::move(grads), std::move(operands),
-                     std::move(plan),   std::move(rates), std::move(taus),  std::move(counts)};
-  switch (in.params[0].scalar_type()) {
-    case ScalarType::Float: return run_as<Backend, float>(in, pass);
-    case ScalarType::Double: return run_as<Backend, double>(in, pass);
-    case ScalarType::BFloat16: return run_as<Backend, BFloat16>(in, pass);
-    case ScalarType::Half: return run_as<Backend, Half>(in, pass);
-    default: STD_TORCH_CHECK(false, "parameters must be float32, float64, bfloat16 or float16");
-  }
-}
-
 }  // namespace torch_sps
-
-#define SPS_SCHEMA                                                                             \
-  "(Tensor(a!)[] params, Tensor(b!)[] state, Tensor[] grads, Tensor[] operands, Tensor plan, " \
-  "float[] rates, float[] taus, int[] counts) -> ()"

@@ -44,34 +44,6 @@ SPS_INLINE void finish_streaming() {
 #endif
 }
 
-// Follows the slice of consecutive elements without dividing for each.
-struct Cursor {
-  const Slices& slices;
-  int64_t along, column, row, first;
-
-  SPS_INLINE Cursor(const Slices& s, int64_t i) : slices(s) {
-    // Division is slow, and rows or columns, the usual slices, need only one.
-    const int64_t runs = s.run == 1 ? i : i / s.run;
-    const int64_t rows = runs < s.kept ? 0 : runs / s.kept;
-    const int64_t outer = rows < s.across ? 0 : rows / s.across;
-    along = i - runs * s.run, column = runs - rows * s.kept, row = rows - outer * s.across;
-    first = outer * s.kept;
-  }
-  SPS_INLINE int64_t slice() const { return first + column; }
-  // Whether the next `width` elements are in as many consecutive slices.
-  SPS_INLINE bool crosses(int width) const {
-    return slices.run == 1 && column + width <= slices.kept;
-  }
-  SPS_INLINE void advance() {
-    if (++along < slices.run) return;
-    along = 0;
-    if (++column < slices.kept) return;
-    column = 0;
-    if (++row < slices.across) return;
-    row = 0, first += slices.kept;
-  }
-};
-
 template <class Stored_>
 struct ManyLanes {
   using Stored = Stored_;
@@ -80,6 +52,7 @@ struct ManyLanes {
   using V = typename VectorOf<T, kWidth>::type;
   using Bits16 = typename VectorOf<uint16_t, kWidth>::type;
   using Bits32 = typename VectorOf<uint32_t, kWidth>::type;
+  static constexpr bool kHasStack = true;
   static constexpr bool kBrain = std::is_same_v<Stored, torch::headeronly::BFloat16>;
   static constexpr bool kHalf = std::is_same_v<Stored, torch::headeronly::Half>;
 
@@ -161,6 +134,26 @@ struct ManyLanes {
       return _mm256_sqrt_pd(x);
 #else
     return each([&](int lane) { return std::sqrt(T(x[lane])); });
+#endif
+  }
+
+  // One bit for each lane in which a comparison holds.
+  template <class Mask>
+  static SPS_INLINE unsigned bits(Mask mask) {
+#if defined(__AVX512F__)
+    if constexpr (sizeof(T) == 4)
+      return _mm512_movepi32_mask((__m512i)mask);
+    else
+      return _mm512_movepi64_mask((__m512i)mask);
+#elif defined(__AVX2__)
+    if constexpr (sizeof(T) == 4)
+      return _mm256_movemask_ps((__m256)mask);
+    else
+      return _mm256_movemask_pd((__m256d)mask);
+#else
+    unsigned result = 0;
+    for (int lane = 0; lane < kWidth; ++lane) result |= (mask[lane] & 1) << lane;
+    return result;
 #endif
   }
 

@@ -4,30 +4,58 @@
 #include <torch/headeronly/util/BFloat16.h>
 #include <torch/headeronly/util/Half.h>
 
-#include "elements.h"
+#include "adamw/element.h"
+#include "sps/element.h"
 
 namespace torch_sps {
 
-template <class Stored>
+template <class Job>
 struct Range {
-  const Job<Stored>* job;
-  const Operator<Real<Stored>>* operators;  // the job's own
+  const Job* job;
+  const Operator<typename Job::T>* operators;  // the job's own
   int64_t begin, end;
 };
 
-template <class Stored>
+template <class Job>
 struct Loops {
-  void (*look_ahead)(const Range<Stored>&);
-  void (*update)(const Range<Stored>&);
-  // Combines the range's contributions into `partial`, which has an entry for each slice.
-  void (*reduce)(const Range<Stored>&, Quantity, int operator_index, const Slices&,
-                 double* partial);
+  // Returns the range's share of the job's table at kAfterSweep.
+  double (*sweep)(const Range<Job>&, Pass);
+  // Combines the range's contributions into `partial`: an entry for each slice from `first` on.
+  void (*reduce)(const Range<Job>&, Quantity, int operator_index, const Slices&, double* partial,
+                 int64_t first);
 };
 
-struct LoopsByType : Loops<float>,
-                     Loops<double>,
-                     Loops<torch::headeronly::BFloat16>,
-                     Loops<torch::headeronly::Half> {};
+// Where a budget's threshold is expected to lie. By default nothing goes, and nothing is inside.
+template <class T>
+struct Bracket {
+  T low = -1, guess = -1, high = -1;
+};
+
+// An entry whose score is strictly inside the bracket.
+template <class T>
+struct Candidate {
+  T score;
+  int32_t offset;  // in its range
+};
+
+struct Sifted {
+  int64_t below = 0, inside = 0;  // the bracket
+  double second_moments = 0;
+};
+
+template <class Stored>
+struct AdamWLoops : Loops<AdamWJob<Stored>> {
+  // The sweep under a budget. It takes the guess for the threshold, and lists the candidates.
+  Sifted (*sift)(const Range<AdamWJob<Stored>>&, Bracket<Real<Stored>>, Candidate<Real<Stored>>*);
+};
+
+template <class Stored>
+struct LoopsFor : Loops<SpsJob<Stored>>, AdamWLoops<Stored> {};
+
+struct LoopsByType : LoopsFor<float>,
+                     LoopsFor<double>,
+                     LoopsFor<torch::headeronly::BFloat16>,
+                     LoopsFor<torch::headeronly::Half> {};
 
 // setup.py gives each of loops_*.cpp its compiler flags.
 extern const LoopsByType kBaselineLoops, kAvx2Loops, kAvx512Loops;

@@ -1,24 +1,18 @@
-// The CPU back end: cuts the tensors into pieces, and shares those among torch's threads.
-#include <torch/csrc/stable/library.h>
-
-#include <algorithm>
+// The CPU back end: the order in which the loops run over the pieces.
 #include <atomic>
+#include <numeric>
 
-#include "cpu/loops.h"
-#include "plan.h"
-
-#ifdef __x86_64__
-#include <xmmintrin.h>
-#endif
+#include "cpu/budget.h"
+#include "cpu/pieces.h"
+#include "ops.h"
 
 namespace torch_sps {
 namespace {
 
-// Pieces depend on the tensors alone, and their sums are combined in order, so the result is the
-// same for any number of threads.
-constexpr int64_t kPiece = 32768;
 // A reduction's piece has at least this many elements a slice, which keeps its partial sums small.
 constexpr int64_t kElementsPerPartial = 32;
+// In elements: the usual and the largest piece that is to stay in the cache from loop to loop.
+constexpr int64_t kCachedPiece = 4096, kLargestCachedPiece = 65536;
 
 int64_t best_instruction_set() {
 #ifdef __x86_64__
@@ -39,129 +33,146 @@ int64_t limit_instruction_set(int64_t limit) {
   return instruction_set = std::clamp<int64_t>(limit, 0, best_instruction_set());
 }
 
-// State that decays, such as the moments of a dead unit, ends among the denormal numbers, on which
-// many CPUs are far slower. While this lives, the thread reads and writes them as zero.
-class FlushDenormals {
-#if defined(__x86_64__)
-  const unsigned saved_ = _mm_getcsr();
-
- public:
-  FlushDenormals() { _mm_setcsr(saved_ | 0x8040); }
-  ~FlushDenormals() { _mm_setcsr(saved_); }
-#elif defined(__aarch64__)
-  uint64_t saved_;
-
- public:
-  FlushDenormals() {
-    asm volatile("mrs %0, fpcr" : "=r"(saved_));
-    asm volatile("msr fpcr, %0" : : "r"(saved_ | (uint64_t{1} << 24)));
-  }
-  ~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved_)); }
-#endif
-};
-
-template <class Stored>
+template <class Plan>
 class CpuBackend {
  public:
-  explicit CpuBackend(Plan<Stored>& plan) : plan_(plan), loops_(chosen_loops()) {}
+  using Job = typename Plan::Job;
+  using T = typename Plan::T;
 
-  void reduce(Quantity quantity) {
-    std::vector<Piece> pieces;
-    std::vector<int64_t> table_ends;
-    int64_t total = 0;
-    for (const auto& table : plan_.tables) {
-      if (table.quantity != quantity) continue;
-      for (const Source& source : table.sources) {
-        const size_t first = pieces.size();
-        cut(source.job, std::max(kPiece, kElementsPerPartial * table.count), pieces);
-        for (size_t p = first; p < pieces.size(); ++p, total += table.count) {
-          pieces[p].source = &source, pieces[p].partial = total;
-        }
-      }
-      table_ends.push_back(total);
+  explicit CpuBackend(Plan& plan)
+      : plan_(plan), loops_(chosen_loops()), local_(plan.jobs.size()), sums_(plan.jobs.size()) {}
+
+  template <Pass pass>
+  void run() {
+    const std::vector<const Table<T>*> shared = set_local_tables_aside();
+    for (int stage = 0; stage < plan_.stages; ++stage) reduce(shared, stage);
+    sweep(pass);
+    if constexpr (requires { plan_.budgets; }) {
+      for (const auto& budget : plan_.budgets) BudgetSweep(plan_, budget, chosen_loops()).run(sums_);
     }
-    std::vector<double> partials(total);
-    in_parallel(pieces, [&](const Piece& piece) {
-      const Source& source = *piece.source;
-      loops_.reduce(piece.range, quantity, source.operator_index, source.slices,
-                    &partials[piece.partial]);
-    });
-
-    int64_t begin = 0;
-    auto end = table_ends.begin();
-    for (const auto& table : plan_.tables) {
-      if (table.quantity != quantity) continue;
-      double* sums = &partials[begin];
-      for (begin += table.count; begin < *end; begin += table.count) {
-        for (int64_t s = 0; s < table.count; ++s) {
-          sums[s] = combine(quantity, sums[s], partials[begin + s]);
-        }
-      }
-      for (int64_t s = 0; s < table.count; ++s) table.blend.into(table.values[s], sums[s]);
-      ++end;
+    for (const Table<T>& table : plan_.tables) {
+      if (table.stage == kAfterSweep) table.blend.into(*table.values, sums_[table.sources[0].job]);
     }
-  }
-
-  void sweep(Pass pass) {
-    std::vector<Piece> pieces;
-    for (size_t job = 0; job < plan_.jobs.size(); ++job) cut(job, kPiece, pieces);
-    const auto loop = pass == kLookAhead ? loops_.look_ahead : loops_.update;
-    in_parallel(pieces, [&](const Piece& piece) { loop(piece.range); });
   }
 
  private:
-  struct Piece {
-    Range<Stored> range;
-    int64_t elements_before;  // in all earlier pieces
-    const Source* source = nullptr;
-    int64_t partial = 0;  // where its partial results start
-
-    int64_t elements_through() const { return elements_before + range.end - range.begin; }
+  // The tables of one job that its pieces reduce for themselves, just before they sweep. Memory is
+  // then read once for all of these loops.
+  struct Local {
+    std::vector<const Table<T>*> tables;  // from the last stage to the first
+    int64_t unit = 1;                     // a multiple of this many elements cuts no slice
+    bool is_closed = false;               // a shared table needs all earlier ones
   };
 
-  Plan<Stored>& plan_;
-  const Loops<Stored>& loops_;
+  Plan& plan_;
+  const Loops<Job>& loops_;
+  std::vector<Local> local_;
+  std::vector<double> sums_;  // by job, of what the sweep returns
 
   static const LoopsByType& chosen_loops() {
     const LoopsByType* const sets[] = {&kBaselineLoops, &kAvx2Loops, &kAvx512Loops};
     return *sets[instruction_set];
   }
 
-  void cut(size_t job_index, int64_t length, std::vector<Piece>& pieces) const {
-    const Job<Stored>& job = plan_.jobs[job_index];
-    const auto* operators = plan_.operators.data() + job.first_operator;
-    for (int64_t begin = 0; begin < job.size; begin += length) {
-      const int64_t before = pieces.empty() ? 0 : pieces.back().elements_through();
-      pieces.push_back({{&job, operators, begin, std::min(job.size, begin + length)}, before});
+  // Returns the other tables.
+  std::vector<const Table<T>*> set_local_tables_aside() {
+    std::vector<const Table<T>*> shared;
+    for (int stage = plan_.stages - 1; stage >= 0; --stage) {
+      for (const Table<T>& table : plan_.tables) {
+        if (table.stage != stage || take_as_local(table)) continue;
+        shared.push_back(&table);
+        for (const Source& source : table.sources) local_[source.job].is_closed = true;
+      }
+    }
+    return shared;
+  }
+
+  bool take_as_local(const Table<T>& table) {
+    const Slices& slices = table.sources[0].slices;
+    Local& local = local_[table.sources[0].job];
+    if (table.sources.size() > 1 || slices.labels || local.is_closed) return false;
+    const int64_t span = (slices.across == 1 ? 1 : slices.across * slices.kept) * slices.run;
+    const int64_t unit = std::lcm(local.unit, span);
+    if (unit > kLargestCachedPiece) return false;
+    local.tables.push_back(&table), local.unit = unit;
+    return true;
+  }
+
+  void reduce(const std::vector<const Table<T>*>& tables, int stage) {
+    struct Task {
+      const Table<T>* table;
+      const Source* source;
+      int64_t partial;  // where the piece's results start
+    };
+    Pieces<Job> pieces;
+    std::vector<Task> tasks;
+    int64_t total = 0;
+    for (const Table<T>* table : tables) {
+      if (table->stage != stage) continue;
+      for (const Source& source : table->sources) {
+        pieces.cut(plan_, source.job, std::max(kPiece, kElementsPerPartial * table->count));
+        for (; tasks.size() < pieces.size(); total += table->count) {
+          tasks.push_back({table, &source, total});
+        }
+      }
+    }
+    std::vector<double> partials(total);
+    pieces.in_parallel([&](const Piece<Job>& piece, size_t p) {
+      const Task& task = tasks[p];
+      loops_.reduce(piece.range, task.table->quantity, task.source->operator_index,
+                    task.source->slices, &partials[task.partial], 0);
+    });
+
+    for (size_t p = 0; p < tasks.size();) {
+      const Table<T>& table = *tasks[p].table;
+      double* sums = &partials[tasks[p].partial];
+      for (++p; p < tasks.size() && tasks[p].table == &table; ++p) {
+        for (int64_t s = 0; s < table.count; ++s) {
+          sums[s] = combine(table.quantity, sums[s], partials[tasks[p].partial + s]);
+        }
+      }
+      for (int64_t s = 0; s < table.count; ++s) table.blend.into(table.values[s], sums[s]);
     }
   }
 
-  // Threads get equal numbers of elements, not of pieces, since those differ in size.
-  template <class Work>
-  static void in_parallel(const std::vector<Piece>& pieces, const Work& work) {
-    if (pieces.empty()) return;
-    const int64_t total = pieces.back().elements_through();
-    torch::stable::parallel_for(0, total, kPiece, [&](int64_t begin, int64_t end) {
-      [[maybe_unused]] const FlushDenormals flush;
-      auto piece = std::partition_point(pieces.begin(), pieces.end(),
-                                        [&](const Piece& p) { return p.elements_before < begin; });
-      for (; piece != pieces.end() && piece->elements_before < end; ++piece) work(*piece);
+  void reduce_locally(const Range<Job>& range, const Table<T>& table) const {
+    const Source& source = table.sources[0];
+    const int64_t first = source.slices.of(range.begin);
+    const int64_t count = source.slices.of(range.end - 1) + 1 - first;
+    std::vector<double> sums(count);
+    loops_.reduce(range, table.quantity, source.operator_index, source.slices, sums.data(), first);
+    for (int64_t s = 0; s < count; ++s) table.blend.into(table.values[first + s], sums[s]);
+  }
+
+  void sweep(Pass pass) {
+    Pieces<Job> pieces;
+    for (size_t job = 0; job < plan_.jobs.size(); ++job) {
+      if (is_under_budget(plan_.jobs[job])) continue;
+      const int64_t unit = local_[job].unit, cached = (kCachedPiece + unit - 1) / unit * unit;
+      pieces.cut(plan_, job, local_[job].tables.empty() ? kPiece : cached);
+    }
+    std::vector<double> sums(pieces.size());
+    pieces.in_parallel([&](const Piece<Job>& piece, size_t p) {
+      const auto& tables = local_[piece.job].tables;
+      for (size_t t = tables.size(); t-- > 0;) reduce_locally(piece.range, *tables[t]);
+      sums[p] = loops_.sweep(piece.range, pass);
     });
+    for (size_t p = 0; p < pieces.size(); ++p) sums_[pieces[p].job] += sums[p];
+  }
+
+  bool is_under_budget(const Job& job) const {
+    return job.operator_count > 0 && plan_.operators[job.first_operator].kind == kBudget;
   }
 };
 
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torch_sps, m) {
-  m.def("look_ahead" SPS_SCHEMA);
-  m.def("update" SPS_SCHEMA);
+  declare(m);
   m.def("limit_instruction_set(int limit) -> int");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(torch_sps, CPU, m) {
-  m.impl("look_ahead", TORCH_BOX((&run<CpuBackend, kLookAhead>)));
-  m.impl("update", TORCH_BOX((&run<CpuBackend, kUpdate>)));
-}
+STABLE_TORCH_LIBRARY_IMPL(torch_sps, CPU, m) { implement<CpuBackend>(m); }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_sps, CompositeExplicitAutograd, m) {
   m.impl("limit_instruction_set", TORCH_BOX(&limit_instruction_set));

@@ -9,7 +9,7 @@
 #include <algorithm>
 #include <memory>
 
-#include "plan.h"
+#include "ops.h"
 
 namespace torch_sps {
 
@@ -41,31 +41,28 @@ struct Launch {
   }
 };
 
-template <class Stored, Pass pass>
+template <class Job, Pass pass>
 struct Sweep {
-  using T = Real<Stored>;
+  using T = typename Job::T;
   static constexpr int64_t kBlockSize = kThreads * kElementsPerThread;
-  Job<Stored> job;
+  Job job;
 
   int64_t blocks() const { return divide_up(job.size, kBlockSize); }
 
   SPS_INLINE void run(const Operator<T>* operators, int64_t block, int thread) const {
     const int64_t end = job.size < (block + 1) * kBlockSize ? job.size : (block + 1) * kBlockSize;
     for (int64_t i = block * kBlockSize + thread; i < end; i += kThreads) {
-      const Element<OneLane<Stored>> element{job, operators + job.first_operator, i};
-      if constexpr (pass == kLookAhead)
-        element.look_ahead();
-      else
-        element.update();
+      const Single<Job> element{job, operators + job.first_operator, i};
+      element.template apply<pass>();
     }
   }
 };
 
 // A reduction's first stage. Thread (part, slice) takes every `parts`-th element of its slice.
-template <class Stored>
+template <class Job>
 struct Gather {
-  using T = Real<Stored>;
-  Job<Stored> job;
+  using T = typename Job::T;
+  Job job;
   Source source;
   Quantity quantity;
   int64_t parts;
@@ -86,7 +83,7 @@ struct Gather {
       const int64_t row = slice / s.kept * s.across + j / s.run;
       const int64_t i = s.labels ? s.members[s.offsets[slice] + j]
                                  : (row * s.kept + slice % s.kept) * s.run + j % s.run;
-      const Element<OneLane<Stored>> element{job, operators + job.first_operator, i};
+      const Single<Job> element{job, operators + job.first_operator, i};
       total = combine(quantity, total, element.contribution(quantity, source.operator_index));
     }
     partials[part * s.count + slice] = total;
@@ -151,29 +148,37 @@ class Packer {
   std::unique_ptr<Launch<Item>> next_ = std::make_unique<Launch<Item>>();
 };
 
-template <class Device, class Stored>
+template <class Device, class Plan>
 class GridBackend {
  public:
-  using T = Real<Stored>;
-  explicit GridBackend(Plan<Stored>& plan) : plan_(plan) {}
+  using Job = typename Plan::Job;
+  using T = typename Plan::T;
+  explicit GridBackend(Plan& plan) : plan_(plan) {}
 
-  void reduce(Quantity quantity) {
+  template <Pass pass>
+  void run() {
+    for (int stage = 0; stage < plan_.stages; ++stage) reduce(stage);
+    sweep_all<pass>();
+    reduce(kAfterSweep);
+  }
+
+  void reduce(int stage) {
     int64_t total = 0;
     for (const Table<T>& table : plan_.tables) {
-      if (table.quantity != quantity) continue;
+      if (table.stage != stage) continue;
       for (const Source& source : table.sources) total += parts_of(source) * table.count;
     }
     if (total == 0) return;
     double* next = plan_.template scratch<double>(total);
 
-    Packer<Device, Gather<Stored>> gathers;
+    Packer<Device, Gather<Job>> gathers;
     std::vector<Fold<T>> folds;
     for (const Table<T>& table : plan_.tables) {
-      if (table.quantity != quantity) continue;
-      folds.push_back({quantity, 0, table.count, next, table.blend, table.values});
+      if (table.stage != stage) continue;
+      folds.push_back({table.quantity, 0, table.count, next, table.blend, table.values});
       for (const Source& source : table.sources) {
         const int64_t parts = parts_of(source);
-        gathers.add({plan_.jobs[source.job], source, quantity, parts, next},
+        gathers.add({plan_.jobs[source.job], source, table.quantity, parts, next},
                     plan_.operators.data());
         next += parts * table.count;
         folds.back().parts += parts;
@@ -190,10 +195,8 @@ class GridBackend {
     }
   }
 
-  void sweep(Pass pass) { pass == kLookAhead ? sweep_all<kLookAhead>() : sweep_all<kUpdate>(); }
-
  private:
-  Plan<Stored>& plan_;
+  Plan& plan_;
 
   int64_t parts_of(const Source& source) const {
     return divide_up(plan_.jobs[source.job].size, source.slices.count * kFanIn);
@@ -201,8 +204,8 @@ class GridBackend {
 
   template <Pass pass>
   void sweep_all() {
-    Packer<Device, Sweep<Stored, pass>> packer;
-    for (const Job<Stored>& job : plan_.jobs) packer.add({job}, plan_.operators.data());
+    Packer<Device, Sweep<Job, pass>> packer;
+    for (const Job& job : plan_.jobs) packer.add({job}, plan_.operators.data());
     packer.flush();
   }
 };

@@ -26,11 +26,11 @@ struct Gpu {
   }
 };
 
-template <class Stored>
-class CudaBackend : public GridBackend<Gpu, Stored> {
+template <class Plan>
+class CudaBackend : public GridBackend<Gpu, Plan> {
  public:
-  explicit CudaBackend(Plan<Stored>& plan)
-      : GridBackend<Gpu, Stored>(plan), guard_(plan.device()) {}
+  explicit CudaBackend(Plan& plan)
+      : GridBackend<Gpu, Plan>(plan), guard_(plan.device()) {}
 
  private:
   torch::stable::accelerator::DeviceGuard guard_;
@@ -39,8 +39,7 @@ class CudaBackend : public GridBackend<Gpu, Stored> {
 }  // namespace
 
 STABLE_TORCH_LIBRARY_IMPL(torch_sps, CUDA, m) {
-  m.impl("look_ahead", TORCH_BOX((&run<CudaBackend, kLookAhead>)));
-  m.impl("update", TORCH_BOX((&run<CudaBackend, kUpdate>)));
+  implement<CudaBackend>(m);
 }
 
 }  // namespace torch_sps

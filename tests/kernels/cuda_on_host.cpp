@@ -20,8 +20,8 @@ struct Host {
   }
 };
 
-template <class Stored>
-using HostBackend = GridBackend<Host, Stored>;
+template <class Plan>
+using HostBackend = GridBackend<Host, Plan>;
 
 int64_t count_launches() { return launches; }
 
@@ -30,15 +30,13 @@ void start_at_element(int64_t element) { first_block = element / (kThreads * kEl
 }  // namespace
 
 STABLE_TORCH_LIBRARY(cuda_on_host, m) {
-  m.def("look_ahead" SPS_SCHEMA);
-  m.def("update" SPS_SCHEMA);
+  declare(m);
   m.def("count_launches() -> int");
   m.def("start_at_element(int element) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cuda_on_host, CompositeExplicitAutograd, m) {
-  m.impl("look_ahead", TORCH_BOX((&run<HostBackend, kLookAhead>)));
-  m.impl("update", TORCH_BOX((&run<HostBackend, kUpdate>)));
+  implement<HostBackend>(m);
   m.impl("count_launches", TORCH_BOX(&count_launches));
   m.impl("start_at_element", TORCH_BOX(&start_at_element));
 }

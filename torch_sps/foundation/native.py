@@ -28,6 +28,7 @@ def _in_place(*arguments: object) -> None:
 _FAKES: dict[str, Callable[..., Tensor | None]] = {
     "look_ahead": _in_place,
     "update": _in_place,
+    "adamw": _in_place,
     "advise_huge_pages": _in_place,
     "total_variation": _like_first,
     "monotone": _like_first,

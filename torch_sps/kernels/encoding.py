@@ -22,15 +22,20 @@ class Kind(enum.IntEnum):
     BOX = 4
     HUBER = 5
     HINGE = 6
-    NORM = 7
-    BALL = 8
-    CONE = 9
+    L0 = 7
+    MCP = 8
+    SCAD = 9
+    BUDGET = 10
+    NORM = 11
+    BALL = 12
+    CONE = 13
 
 
 class Encoded(NamedTuple):
     kind: Kind
     a: float | Tensor = 0.0
     b: float | Tensor = 0.0
+    c: float = 0.0
 
 
 # By exact type: a user's subclass may mean something else.
@@ -44,6 +49,9 @@ _ENCODINGS: dict[type[Prox], Callable[[Any], Encoded]] = {
     prox.LInfBall: lambda op: Encoded(Kind.BOX, -op.radius, op.radius),
     prox.Huber: lambda op: Encoded(Kind.HUBER, op.weight, op.delta),
     prox.Hinge: lambda op: Encoded(Kind.HINGE, op.weight),
+    prox.L0: lambda op: Encoded(Kind.L0, op.weight),
+    prox.MCP: lambda op: Encoded(Kind.MCP, op.weight, op.gamma, op._strength),
+    prox.SCAD: lambda op: Encoded(Kind.SCAD, op.weight, op.gamma, op._strength),
     prox.L2: lambda op: Encoded(Kind.NORM, op.weight),
     prox.GroupLasso: lambda op: Encoded(Kind.NORM, op.weight),
     prox.L2Ball: lambda op: Encoded(Kind.BALL, op.radius),

@@ -1,8 +1,9 @@
 """The part of a plan that says which operators act on a tensor. csrc/plan.h reads it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from torch_sps.kernels import encoding
 from torch_sps.kernels.encoding import Encoded, Kind, Slices
 from torch_sps.prox import GroupLasso, Prox
 from torch_sps.regularizers import resolvents, shards
-from torch_sps.regularizers.layout import Slot, Term, terms_on
+from torch_sps.regularizers.layout import Slot, Term
 
 NONE = -1
 
@@ -24,31 +25,90 @@ class Plan:
     """Parameters of one dtype and device, and the records that tell the kernels what acts on them.
 
     Records refer to *operands* (tensors that come with the call) and to *tables* (a value for each
-    slice, which the kernel reduces before its main pass), both by number.
+    slice, which the kernel reduces before its main pass), both by number. A method's subclass
+    writes `_record` for each slot, and `_buffers` names the state that it passes for it.
     """
 
-    def __init__(self, slots: Sequence[Slot]) -> None:
-        self.slots, members = slots, set(slots)
-        self.native_terms = {term for term in terms_on(slots) if _is_native(term, members)}
+    def __init__(self, slots: Sequence[Slot], native_terms: Collection[Term]) -> None:
+        self.slots, self.native_terms = slots, native_terms
         # Each operand is a constant, a slot's τ, or a point x_i.
         self._operands: list[Tensor | Slot | tuple[Slot, str]] = []
         self._tables: dict[Slot | Term, int] = {}
+        # The operators as they are encoded, and where in the records each has its options.
+        self._encoded = {term: term.op for term in native_terms}
+        self._places: dict[Term, list[tuple[Slot, int]]] = {term: [] for term in native_terms}
+        self._numbers: list[float] = []
+        for slot in slots:
+            self._record(slot)
+        self._array = np.array(self._numbers, dtype=np.float64)
+        self._plan = torch.from_numpy(self._array)
 
-    def _operator_record(self, slot: Slot, key: str, term: Term) -> list[float]:
+        self._state = [(slot.state, key) for slot in slots for key in self._buffers(slot)]
+        self._sharded = any(shards.is_sharded(slot.param) for slot in slots)
+        self._forms = [(shards.local(slot.param).stride(), slot.param.dtype) for slot in slots]
+
+    def _record(self, slot: Slot) -> None:
+        raise NotImplementedError
+
+    def _buffers(self, slot: Slot) -> Iterable[str]:
+        raise NotImplementedError
+
+    def _encode(self, term: Term) -> Encoded | None:
+        return encoding.encode(term.op)
+
+    def _call(
+        self,
+        op: Any,
+        gradients: Mapping[Slot, Tensor | None],
+        operands: Sequence[Any],
+        *numbers: Sequence[Any],
+    ) -> None:
+        params = written = [slot.param for slot in self.slots]
+        state = [held[key] for held, key in self._state]
+        if self._sharded:
+            params, state = list(map(shards.local, params)), list(map(shards.local, state))
+        grads = [
+            grad
+            if (grad := gradients[slot]) is not None and (grad.stride(), grad.dtype) == form
+            else as_parameter(grad, param)
+            for slot, param, form in zip(self.slots, params, self._forms, strict=True)
+        ]
+        op.default(params, state, grads, operands, self._plan, *numbers)
+        # So that autograd notices a graph that was built before this step.
+        torch.autograd.graph.increment_version(written)
+
+    def _follow_strengths(self) -> None:
+        """Rewrite the options of operators that were swapped for others of the same type."""
+        for term, op in self._encoded.items():
+            if term.op is op:
+                continue
+            encoded = self._encode(term)
+            assert encoded is not None
+            for slot, place in self._places[term]:
+                for at, value in ((place, encoded.a), (place + 2, encoded.b)):
+                    if isinstance(value, Tensor):
+                        self._operands[int(self._array[at + 1])] = as_state(value, slot)
+                    else:
+                        self._array[at] = value
+                self._array[place + 4] = encoded.c
+            self._encoded[term] = term.op
+
+    def _record_operator(self, slot: Slot, key: str, term: Term) -> None:
         param = shards.local(slot.param)
-        encoded = encoding.encode(term.op) if term in self.native_terms else None
+        encoded = self._encode(term) if term in self._places else None
         options: list[float] = []
         if encoded is None:
             encoded, options = Encoded(Kind.SUPPLIED), [0.0, self._operand((slot, key)), 0.0, NONE]
         else:
+            self._places[term].append((slot, len(self._numbers) + 1))
             for value in (encoded.a, encoded.b):
                 if isinstance(value, Tensor):
                     options += [0.0, self._operand(as_state(value, slot))]
                 else:
                     options += [value, NONE]
-        table, index, slices = NONE, NONE, Slices()
+        table = self._table(term) if encoded.kind >= Kind.BUDGET else NONE
+        index, slices = NONE, Slices()
         if encoded.kind >= Kind.NORM:
-            table = self._table(term)
             if _has_index_groups(term.op):
                 count, members = encoding.index_table(term.op._labels(param.numel()), param)
                 index, slices = self._operand(members), Slices(count)
@@ -56,7 +116,7 @@ class Plan:
                 slices = encoding.slices_over(param, _dims(term, slot)) or slices
         # The cone's bound is the first entry of its first tensor that has any.
         bound = encoded.kind == Kind.CONE and slot is next(s for s in term.slots if s.param.numel())
-        return [encoded.kind, *options, table, bound, index, *slices]
+        self._numbers += [encoded.kind, *options, encoded.c, table, bound, index, *slices]
 
     def _operand(self, source: Tensor | Slot | tuple[Slot, str]) -> int:
         self._operands.append(source)
@@ -66,7 +126,8 @@ class Plan:
         return self._tables.setdefault(owner, len(self._tables))
 
 
-def _is_native(term: Term, members: set[Slot]) -> bool:
+def is_native(term: Term, members: set[Slot]) -> bool:
+    """Whether the kernels can apply this term in a call on these slots."""
     encoded = encoding.encode(term.op)
     if encoded is None or not members.issuperset(term.slots) or resolvents.spans_shards(term):
         return False

@@ -104,7 +104,7 @@ class Layout:
             if id(term.base) not in scaled:
                 scaled[id(term.base)] = term.base._at_strength(strength)
             former, term.op = term.op, scaled[id(term.base)]
-            if former is not term.op:
+            if type(former) is not type(term.op):  # plans follow a mere change of options
                 self.plans = None
 
     def _add_term(self, op: Prox, members: tuple[Slot, ...], joint: bool) -> None:

@@ -1,0 +1,60 @@
+// ProxAdamW for one element whose only operator is a budget of zeros. The entries with the lowest
+// scores go, and cpu/budget.h finds out which those are. `op.a` is the last step's threshold.
+#pragma once
+
+#include "adamw/element.h"
+
+namespace torch_sps {
+
+inline constexpr double kLeastSquare = 1e-3;  // of the share of t that a survivor keeps
+
+template <class Lanes>
+class BudgetElement {
+ public:
+  using Element = AdamWElement<Lanes>;
+  using T = typename Lanes::T;
+  using V = typename Lanes::V;
+
+  struct Entry {
+    V t, d, score;
+  };
+
+  SPS_INLINE explicit BudgetElement(const AdamWElement<Lanes>& element)
+      : element_(element), op_(*element.operators) {}
+
+  SPS_INLINE Entry before_step(const typename Element::Moments& now) const {
+    const auto metric = element_.metric_at(now.peak);
+    return entry_at(element_.descended(now, metric), metric);
+  }
+
+  // The same, to rounding, from what the step wrote: x + τ s w is still t, unless τ is 0.
+  SPS_INLINE Entry after_step() const {
+    const auto& job = element_.job;
+    const T* peak = job.max_exp_avg_sq ? job.max_exp_avg_sq : job.exp_avg_sq;
+    return entry_at(element_.point(), element_.metric_at(Lanes::load(peak + element_.i)));
+  }
+
+  template <class Mask>
+  SPS_INLINE void settle(const Entry& entry, Mask goes) const {
+    const V x = select(goes, Lanes::all(0), op_.a > 0 ? entry.t * share_kept(entry) : entry.t);
+    element_.move_to(x);
+    Lanes::store(op_.dual + element_.i, (entry.t - x) * (op_.inverse_tau * entry.d));
+  }
+
+ private:
+  const Element element_;
+  const Operator<T>& op_;
+
+  SPS_INLINE Entry entry_at(V x, const typename Element::Metric& metric) const {
+    const V t = x + op_.tau * metric.s * Lanes::load(op_.dual + element_.i);
+    return {t, metric.d, larger(t, -t) * Lanes::sqrt(metric.d)};
+  }
+
+  // √(1 − (threshold / score)⁴)
+  SPS_INLINE V share_kept(const Entry& entry) const {
+    const V ratio = op_.a / entry.score, square = ratio * ratio;
+    return Lanes::sqrt(larger(T(1) - square * square, Lanes::all(kLeastSquare)));
+  }
+};
+
+}  // namespace torch_sps
