@@ -1,6 +1,7 @@
 """Stochastic projective splitting and globally convergent Newton methods for PyTorch."""
 
 from torch_sps import _moved, baselines, monitor, problems, prox, schedules
+from torch_sps.adamw import ProxAdamW
 from torch_sps.foundation.endings import (
     ConvergenceWarning,
     InfeasibleError,
@@ -34,6 +35,7 @@ __all__ = [
     "NoSolutionError",
     "NotFiniteError",
     "ProjectiveSplitting",
+    "ProxAdamW",
     "RegularizedNewton",
     "SPSAdam",
     "UnboundedError",

@@ -7,9 +7,9 @@ import pytest
 import torch
 from torch import nn
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 
-STOCHASTIC = [SPS, SPSAdam]
+STOCHASTIC = [SPS, SPSAdam, ProxAdamW]
 
 
 def network():

@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -60,6 +60,16 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return value
+
+
+def betas(pair: Any) -> tuple[float, float]:
+    """The decay rates of Adam's two moments."""
+    if not isinstance(pair, Sequence) or len(pair) != 2:
+        raise TypeError(f"betas must be a pair of numbers, like (0.9, 0.999); got {pair!r}.")
+    beta1, beta2 = (positive("betas", beta, or_zero=True) for beta in pair)
+    if max(beta1, beta2) >= 1:
+        raise ValueError(f"betas must be less than 1; got {pair!r}.")
+    return beta1, beta2
 
 
 def refuse_keywords(keywords: Mapping[str, Any], optimizer: str) -> None:

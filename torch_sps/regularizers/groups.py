@@ -2,6 +2,7 @@
 
 import difflib
 import fnmatch
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -89,9 +90,9 @@ def read_ramp(ramp: Any) -> tuple[float, float] | None:
 def check_fit(regularizer: Regularizer, params: Sequence[Tensor]) -> None:
     """Raise if the operator cannot act on its tensors. A lazy module's are checked on first use."""
     op, chosen = regularizer.op, [params[position] for position in regularizer.positions]
-    if any(map(is_lazy, chosen)):
-        return
     together = regularizer.joint or regularizer.map is not None
+    if together and any(map(is_lazy, chosen)):
+        return
     if together and len({param.device for param in chosen}) > 1:
         raise ValueError(f"The joint regularizer {op!r} spans devices. Put its tensors on one.")
     if regularizer.map is not None:
@@ -99,7 +100,7 @@ def check_fit(regularizer: Regularizer, params: Sequence[Tensor]) -> None:
     elif regularizer.joint:
         op._check_joint([param.shape for param in chosen])
     else:
-        for param in chosen:
+        for param in itertools.filterfalse(is_lazy, chosen):
             op.check_shape(param.shape)
 
 

@@ -64,7 +64,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         _drop_repeats(group)
         options.check_keys(group, self.defaults, type(self).__name__)
         for position, param in enumerate(group["params"]):
-            options.check_parameter(param, parameter_name(group, len(self.param_groups), position))
+            self._check_parameter(param, parameter_name(group, len(self.param_groups), position))
         self._prepare_group(group)
         group["finalized"] = group["in_solution"] = False
         self.param_groups.append(group)
@@ -124,6 +124,10 @@ class RegularizedOptimizer(CheckpointedOptimizer):
     def _prepare_group(self, group: dict[str, Any]) -> None:
         """Check a new group's options and add any bookkeeping. Raising leaves the group out."""
         group["maximize"] = options.flag("maximize", group["maximize"])
+
+    def _check_parameter(self, param: Tensor, name: str) -> None:
+        """Raise if the method cannot handle a parameter."""
+        options.check_parameter(param, name)
 
     def _check_regularizer(self, regularizer: Regularizer) -> None:
         """Raise if the method cannot handle a regularizer."""
@@ -235,7 +239,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
                 groups.check_fit(regularizer, self._numbered)
         layout = Layout(self.param_groups, self.state, self._regularizers)
         for slot in layout.slots:
-            options.check_parameter(slot.param, slot.name)
+            self._check_parameter(slot.param, slot.name)
         for stale in self.state.keys() - layout.slot_of.keys():
             if isinstance(stale, Tensor):
                 del self.state[stale]

@@ -29,7 +29,10 @@ def share_steps(own: Mapping[Slot, Step]) -> dict[Slot, Step]:
     A prox that is not elementwise is exact only with one τ over the entries that it couples.
     `own` must hold every slot that is tied to one of its slots.
     """
-    shared = {slot: _largest_per_slice(slot, step) for slot, step in own.items()}
+    shared = {
+        slot: largest_per_slice(step, slot, slot.coupled) if isinstance(step, Tensor) else step
+        for slot, step in own.items()
+    }
     for slot in own:
         if slot.tied and slot is slot.tied[0]:
             largest = functools.reduce(_larger, (shared[other] for other in slot.tied))
@@ -43,13 +46,14 @@ def _larger(a: Step, b: Step) -> Step:
     return b.clamp(min=a) if isinstance(b, Tensor) else max(a, b)
 
 
-def _largest_per_slice(slot: Slot, step: Step) -> Step:
-    if not isinstance(step, Tensor) or not slot.coupled:
+def largest_per_slice(step: Tensor, slot: Slot, dims: tuple[int, ...]) -> Tensor:
+    """The largest entry of each slice that runs over `dims`, across shards too."""
+    if not dims:
         return step
     if step.numel() == 0:  # an empty shard
-        step = step.sum(slot.coupled, keepdim=True)
-    step = shards.reduce(step.amax(slot.coupled, keepdim=True), slot.param, "max", slot.coupled)
-    return step.reshape(()) if len(slot.coupled) == slot.param.dim() else step
+        step = step.sum(dims, keepdim=True)
+    step = shards.reduce(step.amax(dims, keepdim=True), slot.param, "max", dims)
+    return step.reshape(()) if len(dims) == slot.param.dim() else step
 
 
 def shifted(z: Tensor, w: Tensor, tau: Step) -> Tensor:
@@ -110,6 +114,11 @@ def resolve_whole(term: Term, t: list[Tensor], tau: Step) -> Tensor:
 
 def resolve_at(term: Term, t: list[Tensor], tau: Step) -> list[Tensor]:
     """The operator's prox at the parts `t`, one for each member, as parts again."""
+    if isinstance(term.op, prox.Budget):
+        wholes = [shards.whole(part, slot.param) for slot, part in zip(term.slots, t, strict=True)]
+        with full_precision(t[0].device.type):
+            pairs = zip(term.slots, term.op._project_parts(wholes), strict=True)
+        return [shards.part_of(whole, slot.param) for slot, whole in pairs]
     if term.joint or spans_shards(term):
         return split(term, resolve_whole(term, t, tau))
     return [apply(term, t[0], tau) if t[0].numel() else t[0]]

@@ -1,7 +1,7 @@
 """From an optimizer's iterate and duals to the point of `solution()`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from torch import Tensor
 
@@ -16,33 +16,40 @@ def solution_point(
     slots: Sequence[Slot], taus: Mapping[Slot, Step], iterate: Callable[[Slot], Tensor]
 ) -> dict[Slot, Tensor]:
     """The sparse, feasible point. A slot without a τ is only projected onto its constraints."""
-    families: dict[Slot, list[Slot]] = defaultdict(list)
-    for slot in slots:
-        families[slot.tied[0] if slot.tied else slot].append(slot)
     point = {}
-    for family in families.values():  # one at a time, so that few gathered tensors are alive
+    for family in families(slots):  # one at a time, so that few gathered tensors are alive
+        z = {slot: iterate(slot) for slot in family}
         with full_precision(family[0].param.device.type):
-            point.update(_assemble({slot: iterate(slot) for slot in family}, taus))
+            point.update(reconciled(z, list(_resolve(z, taus))))
     return point
 
 
-def _assemble(z: dict[Slot, Tensor], taus: Mapping[Slot, Step]) -> dict[Slot, Tensor]:
-    family = list(z)
-    position = {slot: index for index, slot in enumerate(family)}
-    resolved = []
-    for term in terms_on(family):
-        if family[0] in taus:
+def families(slots: Sequence[Slot]) -> list[list[Slot]]:
+    """The slots, with those that joint operators tie in one list."""
+    found: dict[Slot, list[Slot]] = defaultdict(list)
+    for slot in slots:
+        found[slot.tied[0] if slot.tied else slot].append(slot)
+    return list(found.values())
+
+
+def reconciled(z: dict[Slot, Tensor], resolved: list[Resolved]) -> dict[Slot, Tensor]:
+    """One point for a family, with the structure of all its x_i, in the parameters' dtype."""
+    if not resolved:
+        return z
+    points = assemble([shards.whole(part, slot.param) for slot, part in z.items()], resolved)
+    constraints = [entry[:3] for entry in resolved if entry.op.is_constraint]
+    points = round_feasibly(points, [slot.param.dtype for slot in z], constraints)
+    return {slot: shards.part_of(point, slot.param) for slot, point in zip(z, points, strict=True)}
+
+
+def _resolve(z: dict[Slot, Tensor], taus: Mapping[Slot, Step]) -> Iterator[Resolved]:
+    position = {slot: index for index, slot in enumerate(z)}
+    for term in terms_on(z):
+        if term.slots[0] in taus:
             t, tau = resolvents.arguments(term, z.__getitem__, taus), taus[term.slots[0]]
         elif term.op.is_constraint:
             t, tau = [z[slot] for slot in term.slots], 1.0
         else:
             continue
         members = tuple(position[slot] for slot in term.slots)
-        x = resolvents.resolve_whole(term, t, tau)
-        resolved.append(Resolved(term.op, members, term.joint, x))
-    if not resolved:
-        return z
-    points = assemble([shards.whole(z[slot], slot.param) for slot in family], resolved)
-    constraints = [entry[:3] for entry in resolved if entry.op.is_constraint]
-    points = round_feasibly(points, [slot.param.dtype for slot in family], constraints)
-    return {s: shards.part_of(point, s.param) for s, point in zip(family, points, strict=True)}
+        yield Resolved(term.op, members, term.joint, resolvents.resolve_whole(term, t, tau))

@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
+from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import warn
 from torch_sps.regularizers import measures, resolvents, shards
@@ -16,6 +18,7 @@ from torch_sps.regularizers.optimizer import RegularizedOptimizer
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.regularizers.shards import move_to, overwrite
 from torch_sps.solution._point import solution_point
+from torch_sps.solution.imitation import imitate
 
 # In a checkpoint taken inside `solution()`: the state key of a parameter's training value.
 _SET_ASIDE = "set_aside"
@@ -58,7 +61,7 @@ class SplittingOptimizer(RegularizedOptimizer):
                 set_aside = {slot.param: slot.param.detach().clone() for slot in point}
             try:
                 swap.set_aside = set_aside
-                self._mark_groups(in_solution=True)
+                self._mark_groups(in_solution=bool(set_aside))
                 move_to(point)
                 _warn_if_infeasible(point)
                 del point
@@ -77,6 +80,39 @@ class SplittingOptimizer(RegularizedOptimizer):
             move_to(point)
             self._adopt_parameters()
         _warn_if_infeasible(point)
+
+    def sparsify(
+        self, averaged: Module | Iterable[Tensor], model: Module | Iterable[Tensor]
+    ) -> None:
+        """Give averaged weights (EMA, SWA) the zeros of `solution()`, and make them feasible.
+
+        An average is dense wherever a weight was not always zero. Renew BatchNorm's statistics
+        afterwards, as after any averaging.
+
+        Args:
+            averaged: The averaged model, or its tensors. They are changed in place.
+            model: The model that this optimizer trains, or its parameters, in the same order.
+        """
+        layout = self._layout()
+        copies = {layout.slot_of[p]: c for p, c in _paired(model, averaged) if p in layout.slot_of}
+        slots = layout.with_ties(copies)
+        if not copies or any(slot not in copies for slot in slots):
+            raise ValueError(
+                "sparsify(averaged, model) needs the trained model second, with every tensor of "
+                "a joint regularizer."
+            )
+
+        def value(slot: Slot) -> Tensor:
+            return shards.local(copies[slot]).to(slot.param.device, state_dtype(slot.param))
+
+        with bookkeeping():
+            solved = self._solution_point() if self._swap.set_aside is None else {}
+
+            def pattern(term: Term) -> list[Tensor]:
+                parts = (solved.get(slot, measures.current(slot)) for slot in term.slots)
+                return [part.to(state_dtype(part)) for part in parts]
+
+            overwrite({copies[slot]: new for slot, new in imitate(slots, value, pattern).items()})
 
     def residual(self, kind: Literal["R", "G"] = "R") -> float:
         """How far the iterate is from a solution, reading the current `.grad` as B(z).
@@ -235,6 +271,13 @@ class SplittingOptimizer(RegularizedOptimizer):
                 "the training weights that it restored have since been overwritten",
                 "load the model first and the optimizer second",
             )
+
+
+def _paired(*models: Module | Iterable[Tensor]) -> Iterable[tuple[Tensor, Tensor]]:
+    ours, theirs = (list(m.parameters() if isinstance(m, Module) else m) for m in models)
+    if [tensor.shape for tensor in ours] != [tensor.shape for tensor in theirs]:
+        raise ValueError("sparsify() needs two models whose tensors match, in shape and in order.")
+    return zip(ours, theirs, strict=True)
 
 
 def _warn_if_infeasible(slots: Iterable[Slot]) -> None:

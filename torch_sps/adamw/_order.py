@@ -1,0 +1,50 @@
+"""The order in which the operators act, which decides what is exact after a step."""
+
+from collections.abc import Iterable
+
+from torch_sps import prox
+from torch_sps.prox import Prox
+from torch_sps.prox.builtin import BuiltIn
+from torch_sps.regularizers.layout import Term
+
+_BALLS = (prox.L2Ball, prox.L1Ball)
+
+
+def in_order(terms: Iterable[Term]) -> list[Term]:
+    """Penalties, then constraints as the user listed them, so that the last one holds exactly.
+
+    A budget goes before the final constraints that keep its zeros, and then both hold.
+    """
+    terms = list(terms)
+    sets = [term for term in terms if term.base.is_constraint and not _is_budget(term)]
+    spoilers = [term.source for term in sets if not keeps_zeros(term.base)]
+
+    def stage(term: Term) -> tuple[int, ...]:
+        op = term.base
+        if _is_budget(term):
+            return (3, keeps_zeros(op))
+        if op.is_constraint:
+            return (2,) if term.source <= max(spoilers, default=-1) else (4,)
+        if not is_built_in(op):  # it may be a projection that does not say so
+            return (1,)
+        return (0, keeps_zeros(op), not (term.joint or op.coupled_dims(term.slots[0].param.dim())))
+
+    return sorted(terms, key=stage)
+
+
+def keeps_zeros(op: Prox) -> bool:
+    """Whether what the operator makes exact still holds if entries of its result become zero."""
+    if not is_built_in(op) or op._structure in ("rank", "flats"):
+        return False
+    if op.is_constraint and op.is_convex:
+        return isinstance(op, _BALLS) or getattr(op, "_holds_zero", False)
+    return True
+
+
+def is_built_in(op: Prox) -> bool:
+    """False for a user's subclass too, which may mean something else."""
+    return isinstance(op, BuiltIn) and op._is_frozen()
+
+
+def _is_budget(term: Term) -> bool:
+    return isinstance(term.base, prox.Budget)

@@ -1,0 +1,104 @@
+"""The numbers that size each operator's step: its τ, and the floor under the metric."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_sps.adamw._options import Options
+from torch_sps.adamw._order import is_built_in
+from torch_sps.prox import Budget
+from torch_sps.regularizers import measures, resolvents
+from torch_sps.regularizers.layout import Slot, Term
+
+_PROBES = 12
+
+
+class StepSizes(NamedTuple):
+    """What one step uses. Nothing in the state changes until `keep`."""
+
+    taus: dict[tuple[Slot, str], float]
+    #: For each slot with a regularizer, the least that its √v̂ counts as.
+    floors: dict[Slot, float]
+    entries: dict[Slot, dict[str, float]]
+
+    def keep(self) -> None:
+        for slot, entries in self.entries.items():
+            slot.state.update(entries)
+
+
+def state_keys(slot: Slot) -> list[str]:
+    """The numbers in the state of a parameter, which all start at zero."""
+    per_operator = [f"{name}_{key}" for key in slot.terms for name in ("tau", "slope")]
+    return ["largest_lr", *per_operator] if slot.terms else []
+
+
+def fences_among(order: Iterable[Term]) -> set[Term]:
+    """The constraints with a short memory: all but a tensor's first that makes zeros or low rank.
+
+    A long one would glue weights to the boundary, so that a GAN's critic could not follow its
+    generator. Two long ones on a tensor would take hundreds of steps to agree.
+    """
+    fences: set[Term] = set()
+    held: set[Slot] = set()
+    for term in order:
+        op = term.base
+        if op.is_constraint and op.is_convex:
+            if is_built_in(op) and op._structure and held.isdisjoint(term.slots):
+                held.update(term.slots)
+            else:
+                fences.add(term)
+    return fences
+
+
+def advance(
+    terms: Iterable[Term], fences: set[Term], strengths: Sequence[float], options: Sequence[Options]
+) -> StepSizes:
+    """Work out each operator's τ for the coming step, and each tensor's floor."""
+    sizes = StepSizes({}, {}, {})
+    for term in terms:
+        op, strength = term.base, strengths[term.source]
+        # A penalty that met a full τ when it came into force would take the shrinkage of all
+        # those steps at once. A budget has none to catch up with.
+        is_on = strength > 0 or isinstance(op, Budget)
+        is_fence, slope = term in fences, None
+        for slot, key in zip(term.slots, term.keys, strict=True):
+            group, state = options[slot.group], slot.state
+            largest, former = max(state["largest_lr"], group.lr), state[f"tau_{key}"]
+            if not (is_on and largest):
+                tau = 0.0
+            elif is_fence:
+                tau = group.constraint_memory * group.lr
+            else:  # the sum of the recent rates, which starts at lr and outlasts a decay
+                tau = former * (1 - group.lr / (group.memory * largest)) + group.lr
+            sizes.taus[slot, key] = tau
+            entries = sizes.entries.setdefault(slot, {"largest_lr": largest})
+            entries[f"tau_{key}"] = tau
+            if tau and not former and not op.is_constraint:
+                entries[f"slope_{key}"] = slope = _slope(term) if slope is None else slope
+            own = entries.get(f"slope_{key}", state[f"slope_{key}"])
+            sizes.floors[slot] = sizes.floors.get(slot, 0.0) + strength * own
+    return sizes
+
+
+def _slope(term: Term) -> float:
+    """The root mean square of a penalty's gradient, from a prox that moves the weights by 1 %.
+
+    Adam would count it in √v̂. Without it, a gradient that happens to be zero, as LoRA's is at the
+    first step, would make the metric 1/eps and let the penalty wipe out the tensor.
+    """
+    x = {slot: measures.current(slot) for slot in term.slots}
+    size, tau = _length(x), 1.0
+    unscaled = Term(term.base, term.slots, term.keys, term.joint, term.base, term.source)
+    for _ in range(_PROBES if size > 0 else 0):
+        moved = resolvents.resolve_at(unscaled, list(x.values()), tau)
+        move = _length({slot: x[slot] - part for slot, part in zip(x, moved, strict=True)})
+        if move <= size / 100:
+            return move / tau / math.sqrt(sum(slot.param.numel() for slot in x))
+        tau /= 30
+    return 0.0  # a projection moves as far for every τ
+
+
+def _length(parts: Mapping[Slot, Tensor]) -> float:
+    return math.sqrt(measures.total({slot: part.square().sum() for slot, part in parts.items()}))

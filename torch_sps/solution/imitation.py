@@ -1,0 +1,73 @@
+"""Gives a point the zeros, flat pieces and rank of another, and makes it feasible."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_sps.foundation.precision import full_precision
+from torch_sps.prox import Prox
+from torch_sps.regularizers import resolvents
+from torch_sps.regularizers.layout import Slot, Term, terms_on
+from torch_sps.solution._assembly import Resolved
+from torch_sps.solution._joint import Placed
+from torch_sps.solution._point import families, reconciled
+from torch_sps.solution._structure import pattern_of, rank_limits
+
+#: For a term, the parts of a point whose structure is wanted; None for that of the point itself.
+Pattern = Callable[[Term], list[Tensor] | None]
+
+
+def imitate(
+    slots: Sequence[Slot], values: Callable[[Slot], Tensor], pattern: Pattern
+) -> dict[Slot, Tensor]:
+    """The point near `values` that has each term's structure and meets the constraints.
+
+    It leaves out the slots at which `values` is such a point already.
+    """
+    point = {}
+    for family in families(slots):
+        z = {slot: values(slot) for slot in family}
+        with full_precision(family[0].param.device.type):
+            shaped = {term: _shaped(term, z, pattern(term)) for term in terms_on(family)}
+            if all(_is_close(term, z, parts) for term, parts in shaped.items()):
+                continue
+            resolved = [_resolved(term, family, parts) for term, parts in shaped.items()]
+            point.update(reconciled(z, resolved))
+    return point
+
+
+def _shaped(term: Term, z: dict[Slot, Tensor], like: list[Tensor] | None) -> list[Tensor]:
+    parts = [z[slot] for slot in term.slots]
+    if like is not None:
+        x, model = resolvents.join(term, parts), resolvents.join(term, like)
+        placed = [Placed(term.op, model, (slice(0, x.numel()),))]
+        x = pattern_of(placed, [], x.flatten()).project(x.flatten()).view(x.shape)
+        for limit in rank_limits(placed):
+            x = limit.op(x, 1.0)
+        parts = resolvents.split(term, x)
+    return resolvents.resolve_at(term, parts, 1.0) if term.op.is_constraint else parts
+
+
+def _is_close(term: Term, z: dict[Slot, Tensor], parts: list[Tensor]) -> bool:
+    """Whether a term asks for no change, beyond what a projection loses to rounding."""
+    before, after = resolvents.join(term, [z[s] for s in term.slots]), resolvents.join(term, parts)
+    if term.op._structure == "flats" or not term.op.coupled_dims(before.dim()):
+        return torch.equal(before, after)
+    rounding = 16 * torch.finfo(before.dtype).eps * before.norm()
+    new_zeros = (after == 0) & (before != 0)
+    return bool((after - before).norm() <= rounding) and not new_zeros.any()
+
+
+def _resolved(term: Term, family: list[Slot], parts: list[Tensor]) -> Resolved:
+    op, x = term.op, resolvents.join(term, parts)
+    if term.joint and not op.is_convex:
+        op = _Zeros()
+    return Resolved(op, tuple(map(family.index, term.slots)), term.joint, x)
+
+
+class _Zeros(Prox):
+    """Stands for a budget across tensors, which cannot read them end to end: keep its zeros."""
+
+    def __call__(self, x: Tensor, tau: float | Tensor) -> Tensor:
+        return x.clone()
