@@ -1,4 +1,4 @@
-"""The GAN of examples/wgan_ring.py under SPSAdam, Adam with clipping and Cooper's ExtraAdam.
+"""The GAN of examples/wgan_ring.py under ProxAdamW, SPSAdam, clipped Adam and Cooper's ExtraAdam.
 
     python benchmarks/networks/ring_gan.py [--constraints spectral box] [--methods ...]
 
@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_sps import SPSAdam, prox
+from torch_sps import ProxAdamW, SPSAdam, prox
 
 sys.path.append(str(Path(__file__).parents[2] / "examples"))
 from wgan_ring import BATCH, LATENT, Abs, Coverage, coverage, mlp, sample_ring
@@ -72,15 +72,28 @@ def sps_adam(gan: Gan, lr: float, gradients: int) -> None:
     optimizer.finalize()
 
 
-def adam(gan: Gan, lr: float, gradients: int) -> None:
-    """The players take turns, as in the usual WGAN loop. That costs two backward passes a round."""
-    generator, critic = (torch.optim.Adam([g], betas=BETAS, fused=True) for g in gan.groups(lr))
+def take_turns(
+    gan: Gan, generator: Optimizer, critic: Optimizer, gradients: int, clip: bool
+) -> None:
+    """The usual WGAN loop. It costs two backward passes a round."""
     for _ in cosine(gradients, generator, critic):
         gan.differentiate(critic)
         critic.step()
-        gan.clip()
+        if clip:
+            gan.clip()
         gan.differentiate(generator)
         generator.step()
+
+
+def prox_adamw(gan: Gan, lr: float, gradients: int) -> None:
+    generator, critic = (ProxAdamW([group], betas=BETAS) for group in gan.groups(lr))
+    critic.add_regularizer({"params": gan.weights, "prox": gan.constraint})
+    take_turns(gan, generator, critic, gradients, clip=False)
+
+
+def adam(gan: Gan, lr: float, gradients: int) -> None:
+    generator, critic = (torch.optim.Adam([g], betas=BETAS, fused=True) for g in gan.groups(lr))
+    take_turns(gan, generator, critic, gradients, clip=True)
 
 
 def extra_adam(gan: Gan, lr: float, gradients: int) -> None:
@@ -95,6 +108,7 @@ def extra_adam(gan: Gan, lr: float, gradients: int) -> None:
 
 
 METHODS: dict[str, Callable[[Gan, float, int], None]] = {
+    "ProxAdamW": prox_adamw,
     "SPSAdam": sps_adam,
     "Adam": adam,
     "ExtraAdam": extra_adam,
