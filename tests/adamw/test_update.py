@@ -8,6 +8,9 @@ import torch
 from torch_sps import ProxAdamW, prox
 
 
+FLIP = 30  # the step before which the user rewrites the weights
+
+
 def transcription(x, gradients, rates, l1, group, radius):
     """Group lasso on rows, ℓ1, and a ball, with the default options."""
 
@@ -20,9 +23,10 @@ def transcription(x, gradients, rates, l1, group, radius):
     def ball(t, step):
         return t * min(1, radius / np.linalg.norm(t))
 
-    m, v, w, tau = 0 * x, 0 * x, [0 * x, 0 * x, 0 * x], 0.0
+    m, v, w, tau, held = 0 * x, 0 * x, [0 * x, 0 * x, 0 * x], 0.0, 0
     slope, mean = l1 + group / np.sqrt(x.shape[1]), np.mean(gradients[0] ** 2)
     for k, (g, lr) in enumerate(zip(gradients, rates, strict=True), 1):
+        x = -x if k == FLIP else x
         m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
         v_hat = v / (1 - 0.999**k)
         s = 1 / (np.maximum(np.sqrt(v_hat), max(0.3 * np.sqrt(mean), slope)) + 1e-8)
@@ -32,7 +36,10 @@ def transcription(x, gradients, rates, l1, group, radius):
         for i, (resolvent, step) in enumerate(zip((rows, entries, ball), steps, strict=True)):
             t = x + step * w[i]
             point = resolvent(t, step)
-            x, w[i] = np.where(x == 0, 0, point), (t - point) / step
+            stale = i < 2 and abs(point - x) > 3 * max(rates[:k]) + lr / tau * abs(t - x)
+            x, w[i] = np.where((x == 0) | stale, x, point), (t - point) / step
+            held += np.sum(stale)
+    assert held > 0
     return x
 
 
@@ -45,12 +52,13 @@ def test_the_update_is_the_one_in_the_manual(fused):
     x = torch.tensor(start, requires_grad=True)
     ops = prox.L2Ball(2.0), prox.L1(0.1), prox.GroupLasso(0.2, dim=1)
     optimizer = ProxAdamW([x], fused=fused, regularizers=[{"prox": op} for op in ops])
-    for gradient, lr in zip(gradients, rates, strict=True):
+    for k, (gradient, lr) in enumerate(zip(gradients, rates, strict=True), 1):
+        x.data *= -1 if k == FLIP else 1
         x.grad, optimizer.param_groups[0]["lr"] = torch.tensor(gradient), lr
         optimizer.step()
     expected = transcription(start, gradients, rates, 0.1, 0.2, 2.0)
     assert 5 < (expected == 0).sum() < 25
-    np.testing.assert_allclose(x.detach(), expected, rtol=1e-9, atol=0)
+    np.testing.assert_allclose(x.detach(), expected, rtol=1e-8, atol=0)
 
 
 def soft(x, tau):

@@ -192,15 +192,6 @@ class ProxAdamW(SplittingOptimizer):
                     state["step"] = int(state["step"])
                     state |= {dual: torch.zeros_like(param) for dual in layout.slot_of[param].terms}
 
-    def _problem_changed(self, source: int, former: float) -> None:
-        # The dual is a subgradient. Scaled with the penalty it stays one, and no weight jumps.
-        layout = self._layout()
-        with bookkeeping():
-            for term in layout.terms_of[source]:
-                for slot, key in zip(term.slots, term.keys, strict=True):
-                    if former and key in slot.state and not term.base.is_constraint:
-                        resolvents.dual(slot, key).mul_(layout.strengths[source] / former)
-
     def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
         """The largest τ on each tensor, in the tensor's mean metric."""
         steps = {}

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -46,7 +47,7 @@ class Batch:
             metrics |= _descend(slots, x, gradients, options[group], sizes.floors)
         shaped: set[Slot] = set()
         for terms in self._rounds:
-            _resolve(terms, x, metrics, sizes.taus, shaped)
+            _resolve(terms, x, metrics, options, sizes, shaped)
             shaped.update(slot for term in terms for slot in term.slots)
         for slot in self.slots:
             if x[slot].element_size() > slot.param.element_size():
@@ -132,13 +133,14 @@ def _resolve(
     terms: list[Term],
     x: Mapping[Slot, Tensor],
     metrics: Mapping[Slot, Tensor],
-    taus: Mapping[tuple[Slot, str], float],
+    options: Sequence[Options],
+    sizes: StepSizes,
     shaped: set[Slot],
 ) -> None:
     """t = x + τ s w;  x ← J(t; τ s);  w ← (t − x) / (τ s). `shaped` slots have zeros to keep."""
     moving: dict[Term, list[Tensor]] = {}
     for term in terms:
-        own = [taus[pair] for pair in zip(term.slots, term.keys, strict=True)]
+        own = [sizes.taus[pair] for pair in zip(term.slots, term.keys, strict=True)]
         if isinstance(term.op, Budget):
             budget.apply(term, [x[s] for s in term.slots], own, [metrics[s] for s in term.slots])
         elif any(own):
@@ -148,24 +150,35 @@ def _resolve(
     if not moving:
         return
     pairs = [pair for term in moving for pair in zip(term.slots, term.keys, strict=True)]
-    t, duals = [x[slot] for slot, _ in pairs], [resolvents.dual(*pair) for pair in pairs]
+    before, duals = [x[slot] for slot, _ in pairs], [resolvents.dual(*pair) for pair in pairs]
     steps = [step for shared in moving.values() for step in shared]
-    earlier = shaped if keeps_zeros(terms[0].base) else ()
-    zeros = [x[slot] == 0 if slot in earlier else None for slot, _ in pairs]
-
-    torch._foreach_addcmul_(t, duals, steps)
+    t = dict(zip((s for s, _ in pairs), torch._foreach_addcmul(before, duals, steps), strict=True))
     points = [
         point
         for term, shared in moving.items()
-        for point in resolvents.resolve_at(term, [x[slot] for slot in term.slots], shared[0])
+        for point in resolvents.resolve_at(term, [t[slot] for slot in term.slots], shared[0])
     ]
-    torch._foreach_sub_(t, points)
-    torch._foreach_copy_(duals, t)
+    keeps = keeps_zeros(terms[0].base)
+    for (slot, key), point, dual in zip(pairs, points, duals, strict=True):
+        torch.sub(t[slot], point, out=dual)
+        if (reach := sizes.reaches[slot, key]) < math.inf:
+            share = options[slot.group].lr / sizes.taus[slot, key]
+            _hold_back(point, x[slot], t[slot], reach, share)
+        if keeps and slot in shaped:
+            point.masked_fill_(x[slot] == 0, 0)
     torch._foreach_div_(duals, steps)
-    torch._foreach_copy_(t, points)
-    for point, mask in zip(t, zeros, strict=True):
-        if mask is not None:
-            point.masked_fill_(mask, 0)
+    torch._foreach_copy_(before, points)
+
+
+def _hold_back(point: Tensor, x: Tensor, t: Tensor, reach: float, share: float) -> None:
+    """Leave a weight at x if the prox would move it further than a step can have.
+
+    Its dual is then stale, since the weight or the strength was rewritten, and it alone moves.
+    """
+    move = (point - x).abs_()
+    if not (x.is_cpu and x.numel()) or move.max() > reach:  # no other device is worth waiting for
+        push = t.sub_(x).abs_().mul_(share)
+        torch.where(move > push.add_(reach), x, point, out=point)
 
 
 def _steps(term: Term, taus: list[float], metrics: Mapping[Slot, Tensor]) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""The numbers that size each operator's step: its τ, and the floor under the metric."""
+"""The numbers that size each operator's step: its τ, its reach, and the metric's floor."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,17 +8,19 @@ from torch import Tensor
 
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._order import is_built_in
-from torch_sps.prox import Budget
 from torch_sps.regularizers import measures, resolvents
 from torch_sps.regularizers.layout import Slot, Term
 
 _PROBES = 12
+_REACH_IN_RATES = 3.0  # Adam's own steps are hardly ever longer
 
 
 class StepSizes(NamedTuple):
     """What one step uses. Nothing in the state changes until `keep`."""
 
     taus: dict[tuple[Slot, str], float]
+    #: How far a convex penalty may move a weight, beyond undoing its dual's push; else infinity.
+    reaches: dict[tuple[Slot, str], float]
     #: For each slot with a regularizer, the least that its √v̂ counts as.
     floors: dict[Slot, float]
     entries: dict[Slot, dict[str, float]]
@@ -56,39 +58,37 @@ def advance(
     terms: Iterable[Term], fences: set[Term], strengths: Sequence[float], options: Sequence[Options]
 ) -> StepSizes:
     """Work out each operator's τ for the coming step, and each tensor's floor."""
-    sizes = StepSizes({}, {}, {})
+    sizes = StepSizes({}, {}, {}, {})
     for term in terms:
-        op, strength = term.base, strengths[term.source]
-        # A penalty that met a full τ when it came into force would take the shrinkage of all
-        # those steps at once. A budget has none to catch up with.
-        is_on = strength > 0 or isinstance(op, Budget)
-        is_fence, slope = term in fences, None
+        op, measured = term.base, None
         for slot, key in zip(term.slots, term.keys, strict=True):
             group, state = options[slot.group], slot.state
-            largest, former = max(state["largest_lr"], group.lr), state[f"tau_{key}"]
-            if not (is_on and largest):
-                tau = 0.0
-            elif is_fence:
-                tau = group.constraint_memory * group.lr
-            else:  # the sum of the recent rates, which starts at lr and outlasts a decay
-                tau = former * (1 - group.lr / (group.memory * largest)) + group.lr
+            lr, tau, slope = group.lr, state[f"tau_{key}"], state[f"slope_{key}"]
+            largest = max(state["largest_lr"], lr)
+            if lr and not tau and not op.is_constraint:
+                slope = measured = _slope(term, lr) if measured is None else measured
+            if term in fences:
+                tau = group.constraint_memory * lr
+            elif lr:  # the sum of the recent rates, which starts at lr and outlasts a decay
+                tau = tau * (1 - lr / (group.memory * largest)) + lr
             sizes.taus[slot, key] = tau
+            is_held = slope > 0 and op.is_convex
+            sizes.reaches[slot, key] = _REACH_IN_RATES * largest if is_held else math.inf
+            sizes.floors[slot] = sizes.floors.get(slot, 0.0) + strengths[term.source] * slope
             entries = sizes.entries.setdefault(slot, {"largest_lr": largest})
-            entries[f"tau_{key}"] = tau
-            if tau and not former and not op.is_constraint:
-                entries[f"slope_{key}"] = slope = _slope(term) if slope is None else slope
-            own = entries.get(f"slope_{key}", state[f"slope_{key}"])
-            sizes.floors[slot] = sizes.floors.get(slot, 0.0) + strength * own
+            entries[f"tau_{key}"], entries[f"slope_{key}"] = tau, slope
     return sizes
 
 
-def _slope(term: Term) -> float:
+def _slope(term: Term, lr: float) -> float:
     """The root mean square of a penalty's gradient, from a prox that moves the weights by 1 %.
 
     Adam would count it in √v̂. Without it, a gradient that happens to be zero, as LoRA's is at the
     first step, would make the metric 1/eps and let the penalty wipe out the tensor.
     """
     x = {slot: measures.current(slot) for slot in term.slots}
+    if not _length(x):
+        x = {slot: part + lr for slot, part in x.items()}
     size, tau = _length(x), 1.0
     unscaled = Term(term.base, term.slots, term.keys, term.joint, term.base, term.source)
     for _ in range(_PROBES if size > 0 else 0):

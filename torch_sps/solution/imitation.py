@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_sps.foundation.precision import full_precision
 from torch_sps.prox import Prox
-from torch_sps.regularizers import resolvents
+from torch_sps.regularizers import measures, resolvents
 from torch_sps.regularizers.layout import Slot, Term, terms_on
 from torch_sps.solution._assembly import Resolved
 from torch_sps.solution._joint import Placed
@@ -51,12 +51,19 @@ def _shaped(term: Term, z: dict[Slot, Tensor], like: list[Tensor] | None) -> lis
 
 def _is_close(term: Term, z: dict[Slot, Tensor], parts: list[Tensor]) -> bool:
     """Whether a term asks for no change, beyond what a projection loses to rounding."""
-    before, after = resolvents.join(term, [z[s] for s in term.slots]), resolvents.join(term, parts)
-    if term.op._structure == "flats" or not term.op.coupled_dims(before.dim()):
-        return torch.equal(before, after)
-    rounding = 16 * torch.finfo(before.dtype).eps * before.norm()
-    new_zeros = (after == 0) & (before != 0)
-    return bool((after - before).norm() <= rounding) and not new_zeros.any()
+    pairs = {slot: (z[slot], part) for slot, part in zip(term.slots, parts, strict=True)}
+    if all(before is after for before, after in pairs.values()):
+        return True
+
+    def total(measure: Callable[[Tensor, Tensor], Tensor]) -> float:
+        return measures.total({slot: measure(*pair).sum() for slot, pair in pairs.items()})
+
+    if term.op._structure == "flats" or not term.op.coupled_dims(parts[0].dim()):
+        return not total(torch.ne)
+    if total(lambda old, new: (new == 0) & (old != 0)):
+        return False
+    rounding = (16 * torch.finfo(parts[0].dtype).eps) ** 2 * total(lambda old, _: old.square())
+    return total(lambda old, new: (new - old).square()) <= rounding
 
 
 def _resolved(term: Term, family: list[Slot], parts: list[Tensor]) -> Resolved:
