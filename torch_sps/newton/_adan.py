@@ -4,18 +4,20 @@ from typing import Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from ._core import NewtonMethod
+from torch_sps.regularizers.groups import Regularizers
+
 from ._iteration import Iteration, Outcome, Trial, bounded
 from ._kinks import meets_kink, search_along_kinks
 from ._options import SharedOptions
 from ._progress import Progress
 from ._vectors import norm
+from .multipliers import WithRegularizers
 
 #: The most that AdaN's own estimate moves H from one trial to the next.
 _LEAP = 64.0
 
 
-class AdaN(NewtonMethod):
+class AdaN(WithRegularizers):
     """Mishchenko's adaptive regularized Newton method: from any start, with nothing to tune.
 
     It doubles H, with λ = √(H‖g‖), p = −(∇²f + λI)⁻¹g and r = ‖p‖, until
@@ -32,6 +34,10 @@ class AdaN(NewtonMethod):
             estimated at the start, and then moves by as much as each trial shows that it can; a
             trial that halves ‖g‖, or brings half of the predicted decrease, is excused from the
             first test; and at a kink the run turns to a search that learns from rejected trials.
+        regularizers: Convex penalties and constraints, as groups, with or without a `"map"`. A
+            step then minimizes the damped quadratic model plus the regularizers, and leaves exact
+            zeros and bounds in the parameters. The closure returns the smooth part alone, is never
+            called outside the bounds, and can be left out if there is no smooth part.
 
     See `NewtonMethod` for the other options.
     """
@@ -39,9 +45,14 @@ class AdaN(NewtonMethod):
     _adaptive = ("H",)
 
     def __init__(
-        self, params: ParamsT, H: float | None = None, **options: Unpack[SharedOptions]
+        self,
+        params: ParamsT,
+        H: float | None = None,
+        *,
+        regularizers: Regularizers | None = None,
+        **options: Unpack[SharedOptions],
     ) -> None:
-        super().__init__(params, {"H": H}, **options)
+        super().__init__(params, {"H": H}, regularizers=regularizers, **options)
 
     def _descends(self) -> bool:
         return True

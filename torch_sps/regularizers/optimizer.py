@@ -34,10 +34,12 @@ class RegularizedOptimizer(CheckpointedOptimizer):
     _takes_non_convex: ClassVar[bool] = False
     _live: _Live
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any], regularizers: Regularizers):
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], regularizers: Regularizers, **others: Any
+    ) -> None:
         self._regularizers: list[Regularizer] = []
         self._numbered: list[Tensor] = []  # what the regularizers' positions refer to
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, **others)
         regularizers = () if regularizers is None else regularizers
         if not isinstance(regularizers, Iterable) or isinstance(regularizers, Mapping | str):
             raise TypeError(

@@ -1,0 +1,204 @@
+"""The proximal method of multipliers, with a semismooth Newton method inside.
+
+With v_i = G_i x + offset_i + μ_i w_i, each round minimizes the differentiable function
+
+    model(x) + Σ (the Moreau envelope of g_i with parameter μ_i, at v_i) + ‖x − x_last‖²_D/(2s²)
+
+and then sets w_i to the envelope's gradient. The stiffness s grows, and μ shrinks with it, for as
+long as the rounds gain too little. Only proxes are used, never a regularizer's value.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._vectors import dot
+from ._certificates import refuse_infeasible
+from ._interior import interior_point
+from ._model import Answer, Model
+from ._scales import Scales
+
+#: Newton steps for one model: in all, in one round, and before the interior-point method helps.
+_BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
+_STIFFEST = 1e13
+#: The error below which nothing is asked for.
+FINEST = 1e-13
+_EPSILON = torch.finfo(torch.float64).eps
+
+
+def solve(
+    model: Model, multipliers: Sequence[Tensor], scales: Scales, goal: float | None = None
+) -> Answer:
+    """Minimize a model to the error `goal`; by default, to the square of the error at its centre.
+
+    Raises:
+        InfeasibleError: The constraints have no point in common.
+        IndefiniteError: The model is not convex.
+    """
+    direct = model.system.is_direct([block.matrix for block in model.blocks])
+    start = torch.zeros_like(model.centre)
+    rounds = _Rounds(model, start, multipliers, scales, direct)
+    if goal is None:
+        goal = max(rounds.error * (min(rounds.error, 1e-2) if direct else 1e-2), FINEST)
+        goal = min(goal, 1e-2)
+    if direct and model.blocks and all(block.kinks for block in model.blocks):
+        # Newton's method finds a few kinks in a step. A central path is the way to many.
+        if any(y.any() for y in multipliers) and rounds.run(goal, _WARM_BUDGET):
+            return rounds.answer()
+        if (found := interior_point(model, rounds.scales)) is not None:
+            rounds = _Rounds(model, *found, model.scales(*found), direct)
+            if rounds.error <= goal:
+                return rounds.answer()
+    rounds.run(goal, _BUDGET if direct else _BUDGET // 4)
+    return rounds.answer()
+
+
+class _Rounds:
+    def __init__(
+        self,
+        model: Model,
+        move: Tensor,
+        multipliers: Sequence[Tensor],
+        scales: Scales,
+        direct: bool,
+    ) -> None:
+        self.model, self.blocks, self.scales, self.direct = model, model.blocks, scales, direct
+        self.move, self.multipliers = move.clone(), list(multipliers)
+        # Both are kept up by their increments, so that their rounding errors stay the same.
+        self.images = [block.image(model.centre + move) for block in self.blocks]
+        self.slope = model.gradient + model.curved(move)
+        self._begin_round(1.0)
+        imbalance = self._relative(self.slope + model.pull(multipliers))
+        self.error = max(self._infeasibility(), imbalance)
+        self.stiffness = min(max((self.error + 1e-12) ** -0.5, 10), 1e6 if direct else 1e3)
+
+    def run(self, goal: float, budget: int) -> bool:
+        """Returns whether the error fell to `goal`, or as far as rounding lets it."""
+        least, idle, infeasibility = math.inf, 0, math.inf
+        while budget > 0:
+            self._begin_round(self.stiffness)
+            steps, settled = self._minimize(goal, min(budget, _ROUND_BUDGET))
+            budget -= steps
+            previous, infeasibility = self.error, self._infeasibility()
+            imbalance = self._imbalance(self.slope + self.model.pull(self.trial))
+            self.error = max(infeasibility, imbalance)
+            if self.error <= goal:
+                self.multipliers = self.trial
+                return True
+            if not settled:
+                continue
+            self.multipliers = self.trial
+            if infeasibility > previous / 2:
+                refuse_infeasible(self.blocks, self.images, self.shifted, self.mus, self.scales)
+            idle = 0 if self.error < least / 2 else idle + 1
+            least = min(least, self.error)
+            if idle >= (2 if least < 1e-11 else 20):
+                return least < 1e-11
+            if self.error > previous / (100 if self.direct else 5):
+                growth = 3 if steps > 8 or not self.direct else 10 if steps > 1 else 30
+                self.stiffness = min(self.stiffness * growth, _STIFFEST)
+            if self.scales.are_outgrown(self.model.centre + self.move, self.multipliers):
+                self.scales, least = self.model.scales(self.move, self.multipliers), math.inf
+        return False
+
+    def answer(self) -> Answer:
+        rows = zip(self.blocks, self.shifted, self.mus, strict=True)
+        outputs = [block.resolve(v, mu) for block, v, mu in rows]
+        return Answer(self.move, self.multipliers, outputs, self.error, self.scales)
+
+    def _begin_round(self, stiffness: float) -> None:
+        self.mus = self.scales.stiffened(stiffness)
+        self.tether = self.scales.metric / stiffness**2
+        rows = zip(self.images, self.mus, self.multipliers, strict=True)
+        self.shifted = [torch.addcmul(image, mu, w) for image, mu, w in rows]
+        self.trial = self._multipliers_at(self.shifted)
+
+    def _multipliers_at(self, shifted: Sequence[Tensor]) -> list[Tensor]:
+        rows = zip(self.blocks, shifted, self.mus, strict=True)
+        return [block.multiplier(v, mu) for block, v, mu in rows]
+
+    def _minimize(self, goal: float, budget: int) -> tuple[int, bool]:
+        """Take Newton steps. Returns their number, and whether they reached the round's minimum."""
+        model, origin = self.model, self.move.clone()
+        for count in range(budget + 1):
+            gradient = self.slope + self.tether * (self.move - origin) + model.pull(self.trial)
+            if count and self._imbalance(gradient) <= max(goal, self._infeasibility()) / 2:
+                return count, True
+            if count == budget:
+                break
+            rows = zip(self.blocks, self.shifted, self.mus, self.scales.sizes, strict=True)
+            parts = [part for block, *row in rows for part in block.curvature(*row)]
+            direction = model.system.factor(model.damping + self.tether, parts)(-gradient, 1e-2)
+            if not self._advance(direction, dot(gradient, direction)):
+                return count + 1, True
+        return budget, False
+
+    def _advance(self, direction: Tensor, descent: float) -> bool:
+        """Go to the minimum along a direction. Returns False if there is no way down."""
+        if not descent < 0:
+            return False
+        changes = [block.matrix.times(direction) for block in self.blocks]
+        curved = self.model.curved(direction)
+        bend = dot(direction, curved + self.tether * direction)
+        shifted, trial = self.shifted, self.trial
+
+        def derivative(t: float) -> float:
+            nonlocal shifted, trial
+            shifted = [v.add(c, alpha=t) for v, c in zip(self.shifted, changes, strict=True)]
+            trial = self._multipliers_at(shifted)
+            rows = zip(changes, trial, self.trial, strict=True)
+            return descent + t * bend + sum(dot(change, y - old) for change, y, old in rows)
+
+        t = _root(derivative, descent)
+        self.shifted, self.trial = shifted, trial
+        self.move.add_(direction, alpha=t)
+        self.slope.add_(curved, alpha=t)
+        for image, change in zip(self.images, changes, strict=True):
+            image.add_(change, alpha=t)
+        return True
+
+    def _infeasibility(self) -> float:
+        """The largest distance between a map's value and its prox's output, over the row's size."""
+        rows = zip(self.trial, self.multipliers, self.mus, self.scales.sizes, strict=True)
+        gaps = (float(((y - w) * mu / size).abs().max()) for y, w, mu, size in rows)
+        return max(gaps, default=0.0)
+
+    def _imbalance(self, gradient: Tensor) -> float:
+        """The largest net force, but for what the rounding of the multipliers explains."""
+        if (plain := self._relative(gradient)) > 1e-2:
+            return plain
+        squares = (_EPSILON * self.slope).square()
+        for block, v, mu in zip(self.blocks, self.shifted, self.mus, strict=True):
+            squares += block.matrix.column_squares(block.noise(v, mu).square())
+        return self._relative((gradient.abs() - 4 * squares.sqrt()).clamp(min=0))
+
+    def _relative(self, forces: Tensor) -> float:
+        return float((forces.abs() / self.scales.force).max())
+
+
+def _root(derivative: Callable[[float], float], initial: float) -> float:
+    """Nearly the zero of an increasing function, which was last called with the result.
+
+    The function is close to piecewise linear, with slopes of very different size. So a secant
+    through the last two points, exact once they share a piece, takes turns with bisection.
+    """
+    low, high, last, t = 0.0, math.inf, (0.0, initial), 1.0
+    for count in range(60):
+        value = derivative(t)
+        if abs(value) <= -0.01 * initial or (value < 0 and high - t <= 1e-6 * t):
+            return t
+        low, high = (t, high) if value < 0 else (low, t)
+        guess = t - value * (t - last[0]) / (value - last[1]) if value != last[1] else math.inf
+        last = t, value
+        if high == math.inf:
+            if t > 1e3:
+                return t
+            t = min(guess, 10 * t) if guess > t else 2 * t
+        elif low < guess < high and count % 4 != 3:
+            t = guess
+        else:
+            t = math.sqrt(low * high) if low else high / 10
+    derivative(low)
+    return low

@@ -1,0 +1,269 @@
+"""A float64 matrix G: dense, sparse, a choice of entries, or known by its products alone."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._vectors import random_signs
+
+Product = Callable[[Tensor], Tensor]
+#: Random products behind an estimate of the rows' or the columns' lengths.
+_PROBES = 8
+
+
+class Matrix:
+    """`times` and `adjoint` take a vector, or a matrix of columns."""
+
+    shape: tuple[int, int]
+    #: How far apart two entries of one row may lie.
+    span: float = math.inf
+
+    def times(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        """Σ_j G_ij²·weights_j for each row."""
+        return _estimate_squares(self.times, weights)
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        """Σ_i G_ij²·weights_i for each column."""
+        return _estimate_squares(self.adjoint, weights)
+
+    def add_gram(self, total: Tensor, weights: Tensor) -> None:
+        """Add Gᵀ·diag(weights)·G to a dense matrix."""
+        self.add_sandwich(total, lambda columns: weights[:, None] * columns)
+
+    def add_sandwich(self, total: Tensor, middle: Product) -> None:
+        """Add Gᵀ·M·G to a dense matrix, where `middle` multiplies by the symmetric M."""
+        units = torch.eye(len(total), dtype=total.dtype, device=total.device)
+        chunks = units.split(max(1, 2**22 // self.shape[0]), dim=1)
+        part = torch.cat([self.adjoint(middle(self.times(chunk))) for chunk in chunks], dim=1)
+        total += (part + part.T) / 2
+
+    def pooled(self, labels: Tensor, factors: Tensor, count: int) -> "Matrix":
+        """The matrix whose row k is the sum of factors_i·G_i over the rows with label k."""
+        rows = torch.arange(len(labels), device=labels.device)
+        pool = Sparse(labels, rows, factors, (count, len(labels)))
+        return Products(
+            lambda x: pool.times(self.times(x)),
+            lambda y: self.adjoint(pool.adjoint(y)),
+            (count, self.shape[1]),
+        )
+
+
+def _estimate_squares(product: Product, weights: Tensor) -> Tensor:
+    # Signs alone would often cancel exactly in a row of differences.
+    generator = torch.Generator().manual_seed(0)
+    probes = torch.randn(len(weights), _PROBES, generator=generator, device="cpu").to(weights)
+    return product(weights.sqrt()[:, None] * probes).square().mean(1)
+
+
+class Products(Matrix):
+    def __init__(self, times: Product, adjoint: Product, shape: tuple[int, int]) -> None:
+        self._times, self._adjoint, self.shape = times, adjoint, shape
+
+    def times(self, x: Tensor) -> Tensor:
+        return _column_by_column(self._times, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _column_by_column(self._adjoint, y)
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """For a symmetric G, the d that gives the rows of G_ij/√(d_i·d_j) about unit length."""
+        size = torch.ones_like(like)
+        for turn in range(4):
+            probes = [random_signs(like, 4 * turn + seed) / size.sqrt() for seed in range(4)]
+            squares = self.times(torch.stack(probes, dim=1)).square().mean(1)
+            size = torch.where(squares > 0, (size * squares).sqrt(), size)
+        return torch.where(squares > 0, size, 0.0)
+
+
+def _column_by_column(product: Product, x: Tensor) -> Tensor:
+    if x.dim() == 1:
+        return product(x)
+    return torch.stack([product(column.contiguous()) for column in x.T], dim=1)
+
+
+class Dense(Matrix):
+    def __init__(self, entries: Tensor) -> None:
+        self.entries, self.shape = entries, (entries.shape[0], entries.shape[1])
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return self.entries.square()
+
+    def times(self, x: Tensor) -> Tensor:
+        return self.entries @ x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.entries.T @ y
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        return self._squares @ weights
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        return weights @ self._squares
+
+    def add_gram(self, total: Tensor, weights: Tensor) -> None:
+        rows, used = self.entries, weights.nonzero()[:, 0]
+        if len(used) < len(weights):
+            rows, weights = rows[used], weights[used]
+        total.addmm_(rows.T * weights, rows)
+
+    def pooled(self, labels: Tensor, factors: Tensor, count: int) -> Matrix:
+        sums = self.entries.new_zeros(count, self.shape[1])
+        return Dense(sums.index_add_(0, labels, factors[:, None] * self.entries))
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return self.entries.diagonal()
+
+
+class Sparse(Matrix):
+    """From entries in any order. Those in the same place add up."""
+
+    def __init__(self, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]):
+        places = rows * shape[1] + columns
+        if not bool((places[1:] > places[:-1]).all()):
+            places, slots = places.unique(return_inverse=True)
+            values = values.new_zeros(len(places)).index_add_(0, slots, values)
+            rows, columns = places // shape[1], places % shape[1]
+        if not bool(values.all()):
+            kept = values.nonzero()[:, 0]
+            rows, columns, values = rows[kept], columns[kept], values[kept]
+        self.rows, self.columns, self.values, self.shape = rows, columns, values, shape
+        self._starts = _starts(rows, shape[0])
+
+    @cached_property
+    def _compressed(self) -> Tensor:
+        return _compress(self._starts, self.columns, self.values, self.shape)
+
+    @cached_property
+    def _transposed(self) -> Tensor:
+        order = self.columns.argsort(stable=True)
+        starts = _starts(self.columns, self.shape[1])
+        return _compress(starts, self.rows[order], self.values[order], self.shape[::-1])
+
+    @cached_property
+    def _squares(self) -> tuple[Tensor, Tensor]:
+        first, second = self._compressed, self._transposed
+        return _refill(first, first.values().square()), _refill(second, second.values().square())
+
+    @cached_property
+    def _padded(self) -> Tensor:
+        """Entry [k, i] is the place in `values` of row i's k-th entry, or −1."""
+        counts = self._starts.diff()
+        ranks = torch.arange(int(counts.max()), device=counts.device)[:, None]
+        return torch.where(ranks < counts, self._starts[:-1] + ranks, -1)
+
+    @cached_property
+    def span(self) -> float:  # type: ignore[override]
+        if not len(self.values):
+            return 0
+        if int(self._starts.diff().max()) > 12:  # `_pairs` grows with the square of this
+            return math.inf
+        return int((self.columns - self.columns[self._starts[self.rows]]).max())
+
+    @cached_property
+    def _pairs(self) -> tuple[Tensor, Tensor]:
+        """For each two entries of a row: their place in a band, and their product."""
+        padded = self._padded
+        left, right = torch.triu_indices(len(padded), len(padded), device=padded.device)
+        columns, values = self.columns[padded], self.values[padded]
+        present = padded[right] >= 0
+        places = (columns[right] - columns[left]) * self.shape[1] + columns[left]
+        return (places * present).view(-1), values[left] * values[right] * present
+
+    def times(self, x: Tensor) -> Tensor:
+        return self._compressed @ x
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._transposed @ y
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        return self._squares[0] @ weights
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        return self._squares[1] @ weights
+
+    def add_gram(self, total: Tensor, weights: Tensor) -> None:
+        left = self._transposed
+        values = left.values() * weights.index_select(0, left.col_indices())
+        if total.is_cpu and torch.backends.mkl.is_available():
+            total.addmm_(_refill(left, values), self._compressed)
+        else:  # elsewhere torch multiplies two sparse matrices only in this layout
+            total += _refill(left, values).to_sparse_coo() @ self._compressed.to_sparse_coo()
+
+    def add_band(self, band: Tensor, weights: Tensor) -> None:
+        """Add Gᵀ·diag(weights)·G to a matrix whose entry (j + d, j) is in band[d, j]."""
+        if len(self.values):
+            places, products = self._pairs
+            band.view(-1).scatter_add_(0, places, (products * weights).view(-1))
+
+    def pooled(self, labels: Tensor, factors: Tensor, count: int) -> Matrix:
+        values = factors[self.rows] * self.values
+        return Sparse(labels[self.rows], self.columns, values, (count, self.shape[1]))
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        on_diagonal = self.values * (self.rows == self.columns)
+        return torch.zeros_like(like).index_add_(0, self.rows, on_diagonal)
+
+
+def _starts(rows: Tensor, count: int) -> Tensor:
+    return torch.nn.functional.pad(rows.bincount(minlength=count).cumsum(0), (1, 0))
+
+
+def _compress(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts.to(index), columns.to(index), values, shape, check_invariants=False
+        )
+
+
+def _refill(matrix: Tensor, values: Tensor) -> Tensor:
+    return _compress(matrix.crow_indices(), matrix.col_indices(), values, tuple(matrix.shape))
+
+
+class Selection(Matrix):
+    """The rows `index` of the identity, which is the map of a regularizer that has none."""
+
+    span = 0
+
+    def __init__(self, index: Tensor, size: int) -> None:
+        self.index, self.shape = index, (len(index), size)
+
+    def times(self, x: Tensor) -> Tensor:
+        return x.index_select(0, self.index)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.new_zeros(self.shape[1], *y.shape[1:]).index_copy_(0, self.index, y)
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        return self.times(weights)
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        return self.adjoint(weights)
+
+    def add_gram(self, total: Tensor, weights: Tensor) -> None:
+        total.diagonal().index_add_(0, self.index, weights)
+
+    def add_band(self, band: Tensor, weights: Tensor) -> None:
+        band[0].index_add_(0, self.index, weights)
+
+    def add_sandwich(self, total: Tensor, middle: Product) -> None:
+        part = middle(torch.eye(len(self.index), dtype=total.dtype, device=total.device))
+        total[self.index[:, None], self.index] += (part + part.T) / 2
+
+    def pooled(self, labels: Tensor, factors: Tensor, count: int) -> Matrix:
+        if count * self.shape[1] > 2**14:
+            return Sparse(labels, self.index, factors, (count, self.shape[1]))
+        rows = factors.new_zeros(count, self.shape[1])
+        return Dense(rows.index_put_((labels, self.index), factors))
