@@ -1,6 +1,6 @@
-"""The cost of one `step()` against fused Adam, in float32.
+"""The cost of one `step()` against torch's AdamW and Adam, in float32.
 
-    python benchmarks/steps/step_cost.py [CASE ...]
+    python benchmarks/steps/step_cost.py [CASE ...] [--device cuda]
 
 The optimizers take turns on the same tensors, so that a slow spell of the machine falls on all
 alike. A turn is a whole number of iterations, and each figure is the median time per gradient.
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 
 Iteration = Callable[[], object]  # consumes two gradients
 Regularize = Callable[[list[Tensor]], list[dict[str, Any]]]
@@ -24,7 +24,7 @@ Regularize = Callable[[list[Tensor]], list[dict[str, Any]]]
 class Entry(NamedTuple):
     name: str
     iteration: Iteration
-    words: float | None = None  # read or written for each element and gradient, by design
+    is_peer: bool = False  # later entries are measured against it, and not against the first
 
 
 def parameters(shapes: Sequence[Sequence[int]], dtype: torch.dtype = torch.float32) -> list[Tensor]:
@@ -36,6 +36,10 @@ def parameters(shapes: Sequence[Sequence[int]], dtype: torch.dtype = torch.float
 
 def twice(optimizer: torch.optim.Optimizer) -> Iteration:
     return lambda: (optimizer.step(), optimizer.step())
+
+
+def l1(params: list[Tensor]) -> list[dict[str, Any]]:
+    return [{"prox": prox.L1(1e-3)}]
 
 
 def l1_and_box(params: list[Tensor]) -> list[dict[str, Any]]:
@@ -50,12 +54,25 @@ def l1_and_filters(params: list[Tensor]) -> list[dict[str, Any]]:
     ]
 
 
-def ours(method: type[SPS], params: list[Tensor], regularize: Regularize, fused: bool) -> Iteration:
+def l1_ramp(params: list[Tensor]) -> list[dict[str, Any]]:
+    return [{"prox": prox.L1(1e-3), "ramp": (0, 10**6)}]
+
+
+def budget(fraction: float, **keys: Any) -> Regularize:
+    return lambda params: [{"prox": prox.Sparsity(fraction), **keys}]
+
+
+def ours(
+    method: Callable[..., torch.optim.Optimizer],
+    params: list[Tensor],
+    regularize: Regularize,
+    fused: bool = True,
+) -> Iteration:
     return twice(method(params, lr=1e-3, regularizers=regularize(params), fused=fused))
 
 
 def fused_adam(params: list[Tensor]) -> Entry:
-    return Entry("Adam, fused", twice(torch.optim.Adam(params, fused=True)), 7)
+    return Entry("Adam, fused", twice(torch.optim.Adam(params, fused=True)))
 
 
 def extra_adam(params: list[Tensor]) -> Iteration:
@@ -65,35 +82,76 @@ def extra_adam(params: list[Tensor]) -> Iteration:
     return lambda: (optimizer.extrapolation(), optimizer.step())
 
 
-def with_peers(params: list[Tensor], regularize: Regularize = l1_and_box) -> list[Entry]:
-    counted = regularize is l1_and_box
+def beside_adamw(params: list[Tensor], plain: str, rows: dict[str, Regularize]) -> list[Entry]:
+    """ProxAdamW under each of `rows`, and on the plain path under the one named."""
+    return [
+        Entry("AdamW, fused", twice(torch.optim.AdamW(params, fused=True))),
+        Entry("no regularizer", twice(ProxAdamW(params, fused=True))),
+        *(Entry(name, ours(ProxAdamW, params, regularize)) for name, regularize in rows.items()),
+        Entry("AdamW, foreach", twice(torch.optim.AdamW(params, foreach=True)), is_peer=True),
+        Entry(f"{plain}, plain", ours(ProxAdamW, params, rows[plain], fused=False)),
+    ]
+
+
+def beside_adam(params: list[Tensor], regularize: Regularize = l1_and_box) -> list[Entry]:
     return [
         fused_adam(params),
-        Entry("SPS", ours(SPS, params, regularize, True), 7 if counted else None),
-        Entry("SPSAdam", ours(SPSAdam, params, regularize, True), 12 if counted else None),
-        Entry("SPS, plain", ours(SPS, params, regularize, False)),
-        Entry("SPSAdam, plain", ours(SPSAdam, params, regularize, False)),
+        Entry("SPS", ours(SPS, params, regularize)),
+        Entry("SPSAdam", ours(SPSAdam, params, regularize)),
+        Entry("SPS, plain", ours(SPS, params, regularize, fused=False)),
+        Entry("SPSAdam, plain", ours(SPSAdam, params, regularize, fused=False)),
         Entry("ExtraAdam (Cooper)", extra_adam(params)),
     ]
 
 
+def resnet_parameters() -> list[Tensor]:
+    from torchvision.models import resnet18
+
+    return parameters([p.shape for p in resnet18().parameters()])
+
+
+def adamw_large() -> list[Entry]:
+    """ProxAdamW on one tensor of 20 million"""
+    rows: dict[str, Regularize] = {"ℓ1": l1, "ℓ1 and a box": l1_and_box}
+    return beside_adamw(parameters([(20_000_000,)]), "ℓ1", rows)
+
+
+def adamw_many() -> list[Entry]:
+    """ProxAdamW on 200 tensors of 1,000"""
+    rows: dict[str, Regularize] = {"ℓ1": l1, "ℓ1 on a ramp": l1_ramp}
+    return beside_adamw(parameters([(1000,)] * 200), "ℓ1", rows)
+
+
+def adamw_resnet() -> list[Entry]:
+    """ProxAdamW on ResNet-18's 62 tensors"""
+    rows: dict[str, Regularize] = {"ℓ1": l1, "ℓ1 and filters": l1_and_filters}
+    return beside_adamw(resnet_parameters(), "ℓ1", rows)
+
+
+def adamw_budget() -> list[Entry]:
+    """ProxAdamW on 20 tensors of a million, under a budget of zeros"""
+    rows = {
+        "90 % of all": budget(0.9, joint=True),
+        "50 % of all": budget(0.5, joint=True),
+        "on a ramp to 90 %": budget(0.9, joint=True, ramp=(0, 200)),
+        "90 % of each": budget(0.9),
+    }
+    return beside_adamw(parameters([(1000, 1000)] * 20), "90 % of all", rows)
+
+
 def large() -> list[Entry]:
-    """One tensor of 20 million, ℓ1 and a box"""
-    source, target = torch.rand(2, 20_000_000)
-    copy = Entry("Tensor.copy_", lambda: (target.copy_(source), source.copy_(target)), 2)
-    return [*with_peers(parameters([(20_000_000,)])), copy]
+    """SPS on one tensor of 20 million, ℓ1 and a box"""
+    return beside_adam(parameters([(20_000_000,)]))
 
 
 def many() -> list[Entry]:
-    """200 tensors of 1,000, ℓ1 and a box"""
-    return with_peers(parameters([(1000,)] * 200))
+    """SPS on 200 tensors of 1,000, ℓ1 and a box"""
+    return beside_adam(parameters([(1000,)] * 200))
 
 
 def resnet() -> list[Entry]:
-    """ResNet-18's 62 tensors, ℓ1 and group lasso over filters"""
-    from torchvision.models import resnet18
-
-    return with_peers(parameters([p.shape for p in resnet18().parameters()]), l1_and_filters)
+    """SPS on ResNet-18's 62 tensors, ℓ1 and group lasso over filters"""
+    return beside_adam(resnet_parameters(), l1_and_filters)
 
 
 def variants() -> list[Entry]:
@@ -101,9 +159,7 @@ def variants() -> list[Entry]:
     shapes = [(20_000_000,)]
     entries = [fused_adam(parameters(shapes))]
     for dtype in (torch.float32, torch.float64, torch.bfloat16, torch.float16):
-        entries.append(
-            Entry(str(dtype), ours(SPSAdam, parameters(shapes, dtype), l1_and_box, True))
-        )
+        entries.append(Entry(str(dtype), ours(SPSAdam, parameters(shapes, dtype), l1_and_box)))
 
     (param,) = params = parameters(shapes)
     optimizer = SPSAdam(params, regularizers=l1_and_box(params), fused=True)
@@ -115,39 +171,60 @@ def variants() -> list[Entry]:
     return [*entries, Entry("float32, denormal", twice(optimizer))]
 
 
-CASES = {case.__name__: case for case in (large, many, resnet, variants)}
+CASES = {
+    case.__name__: case
+    for case in (adamw_large, adamw_many, adamw_resnet, adamw_budget, large, many, resnet, variants)
+}
 
 
 def seconds_per_gradient(iterations: Sequence[Iteration], turns: int) -> list[float]:
+    on_cpu = torch.get_default_device().type == "cpu"
+
+    def clock() -> float:
+        if not on_cpu:
+            torch.accelerator.synchronize()
+        return time.perf_counter()
+
     samples: list[list[float]] = [[] for _ in iterations]
     for iteration in iterations:
         iteration()  # allocates the state
     for _ in range(turns):
         for iteration, times in zip(iterations, samples, strict=True):
-            start, done = time.perf_counter(), 0
-            while (elapsed := time.perf_counter() - start) < 0.1:
+            start, done = clock(), 0
+            while (elapsed := clock() - start) < 0.1:
                 iteration()
                 done += 2
             times.append(elapsed / done)
     return [statistics.median(times) for times in samples]
 
 
+def report(name: str, turns: int) -> None:
+    entries = CASES[name]()
+    times = seconds_per_gradient([entry.iteration for entry in entries], turns)
+    print(f"\n{CASES[name].__doc__}\n{'':22}{'ms':>9}{'/ peer':>9}")
+    peer = times[0]
+    for entry, seconds in zip(entries, times, strict=True):
+        peer = seconds if entry.is_peer else peer
+        print(f"{entry.name:22}{seconds * 1e3:9.2f}{seconds / peer:9.2f}", flush=True)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--turns", type=int, default=15)
+    parser.add_argument("--device", type=torch.device, default="cpu")
     args = parser.parse_args(argv)
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    if args.device.type == "cpu":
+        print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    elif args.device.type == "cuda" and torch.cuda.is_available():
+        torch.set_default_device(args.device)
+        print(f"torch {torch.__version__}, {torch.cuda.get_device_name(args.device)}")
+    else:
+        parser.error(f"there are no kernels for {args.device}, or there is no such device")
     for name in args.cases or CASES:
-        entries = CASES[name]()
-        times = seconds_per_gradient([entry.iteration for entry in entries], args.turns)
-        print(f"\n{CASES[name].__doc__}\n{'':22}{'ms':>9}{'/ Adam':>9}{'GB/s':>7}")
-        for entry, seconds in zip(entries, times, strict=True):
-            traffic = f"{entry.words * 4 * 20e6 / seconds / 1e9:7.1f}" if entry.words else ""
-            row = f"{entry.name:22}{seconds * 1e3:9.2f}{seconds / times[0]:9.2f}"
-            print(row + (traffic if name == "large" else ""), flush=True)
+        report(name, args.turns)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
       for (const int job : budget.jobs) size += this->jobs[job].size;
       STD_TORCH_CHECK(budget.zeros >= 0 && budget.zeros <= size, "a budget exceeds its tensors");
     }
-    this->finish([this](AdamWJob<Stored>& job, int k) -> auto& {
+    this->finish([this](AdamWJob<Stored> & job, int k) -> auto& {
       return this->operators[job.first_operator + k].tau_by_slice;
     });
   }

@@ -29,16 +29,18 @@ class BudgetSweep {
   // Adds each job's second moments to its entry of `sums`.
   void run(std::vector<double>& sums) {
     [[maybe_unused]] const FlushDenormals flush;
-    const Bracket<T> bracket = budget_.zeros > 0 && can_settle_twice() ? sampled() : Bracket<T>{};
+    // Without a dual, an entry that went by the guess could not be brought back.
+    const bool may_guess = std::all_of(pieces_.begin(), pieces_.end(), has_dual);
+    const Bracket<T> bracket = budget_.zeros > 0 && may_guess ? sampled() : Bracket<T>{};
     const Sifted all = sift(bracket, sums);
     const int64_t missing = budget_.zeros - all.below;
     if (budget_.zeros == 0) {
       *budget_.threshold = 0;
-    } else if (missing > 0 && missing <= all.inside) {
-      *budget_.threshold = correct_candidates(bracket, missing);
-    } else {
-      *budget_.threshold = correct_all();
+      return;
     }
+    const bool is_inside = missing > 0 && missing <= all.inside;
+    const T threshold = is_inside ? correct_candidates(bracket, missing) : correct_all();
+    if (std::any_of(pieces_.begin(), pieces_.end(), has_dual)) *budget_.threshold = threshold;
   }
 
  private:
@@ -73,11 +75,7 @@ class BudgetSweep {
     return {*piece.range.job, piece.range.operators, piece.range.begin + offset};
   }
 
-  // Without a dual, an entry that went cannot be brought back.
-  bool can_settle_twice() const {
-    const auto has_dual = [](const Piece<Job>& piece) { return piece.range.operators->tau > 0; };
-    return std::all_of(pieces_.begin(), pieces_.end(), has_dual);
-  }
+  static bool has_dual(const Piece<Job>& piece) { return piece.range.operators->tau > 0; }
 
   static uint64_t scrambled(uint64_t x) {
     for (int turn = 0; turn < 2; ++turn) x = (x ^ x >> 31) * 0x9e3779b97f4a7c15;

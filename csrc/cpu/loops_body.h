@@ -117,7 +117,8 @@ __attribute__((flatten)) Sifted sift(const Range<AdamWJob<Stored>>& range,
     const auto offset = static_cast<int32_t>(element.i - range.begin);
     if constexpr (kIsSingle<decltype(entry.score)>) {
       result.below += score <= bracket.low;
-      if (score > bracket.low && score < bracket.high) candidates[result.inside++] = {score, offset};
+      if (score > bracket.low && score < bracket.high)
+        candidates[result.inside++] = {score, offset};
     } else {
       const unsigned below = Lanes::bits(score <= bracket.low);
       result.below += __builtin_popcount(below);
@@ -133,8 +134,8 @@ __attribute__((flatten)) Sifted sift(const Range<AdamWJob<Stored>>& range,
 
 // For slices with long runs in memory: each run is reduced in registers.
 template <Quantity quantity, class Job>
-SPS_INLINE void reduce_runs(const Range<Job>& range, int k, const Slices& slices,
-                            double* partial, int64_t first) {
+SPS_INLINE void reduce_runs(const Range<Job>& range, int k, const Slices& slices, double* partial,
+                            int64_t first) {
   using Lanes = LanesOf<Job>;
   for (int64_t begin = range.begin, end; begin < range.end; begin = end) {
     end = (slices.run.quotient(begin) + 1) * slices.run;
@@ -198,8 +199,9 @@ __attribute__((flatten)) void reduce(const Range<Job>& range, Quantity quantity,
 }
 
 template <class Stored>
-constexpr LoopsFor<Stored> kLoopsFor{{sweep_sps<Stored>, reduce<SpsJob<Stored>>},
-                                     {{sweep_adamw<Stored>, reduce<AdamWJob<Stored>>}, sift<Stored>}};
+constexpr LoopsFor<Stored> kLoopsFor{
+    {sweep_sps<Stored>, reduce<SpsJob<Stored>>},
+    {{sweep_adamw<Stored>, reduce<AdamWJob<Stored>>}, sift<Stored>}};
 
 constexpr LoopsByType kLoops{kLoopsFor<float>, kLoopsFor<double>,
                              kLoopsFor<torch::headeronly::BFloat16>,

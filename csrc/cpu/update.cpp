@@ -48,7 +48,8 @@ class CpuBackend {
     for (int stage = 0; stage < plan_.stages; ++stage) reduce(shared, stage);
     sweep(pass);
     if constexpr (requires { plan_.budgets; }) {
-      for (const auto& budget : plan_.budgets) BudgetSweep(plan_, budget, chosen_loops()).run(sums_);
+      for (const auto& budget : plan_.budgets)
+        BudgetSweep(plan_, budget, chosen_loops()).run(sums_);
     }
     for (const Table<T>& table : plan_.tables) {
       if (table.stage == kAfterSweep) table.blend.into(*table.values, sums_[table.sources[0].job]);

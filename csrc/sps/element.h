@@ -31,8 +31,8 @@ struct SpsJob {
   T beta1, beta2, eps;
   T rest1, rest2, unbias1, unbias2;  // 1 − β, and 1 / (1 − β^count)
   T* mean_square;                    // the mean of exp_avg_sq, with this gradient in it
-  const T* tau_each;                 // τ·s where operators couple entries: by element from Python,
-  const T* tau_by_slice;             // or by slice from a reduction
+  const T* tau_each;      // τ·s where operators couple entries: by element from Python,
+  const T* tau_by_slice;  // or by slice from a reduction
   Slices tau_slices;
 
   template <class Visit>

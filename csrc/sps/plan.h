@@ -20,7 +20,7 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
         (in.counts.empty() || in.counts.size() == n) && (pass == kLookAhead || in.taus.size() == n),
         "expected one count and tau for each parameter");
     for (size_t index = 0; index < n; ++index) read(in, index, pass);
-    this->finish([](SpsJob<Stored>& job, int) -> auto& { return job.tau_by_slice; });
+    this->finish([](SpsJob<Stored> & job, int) -> auto& { return job.tau_by_slice; });
   }
 
  private:

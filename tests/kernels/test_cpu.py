@@ -7,12 +7,13 @@ import pytest
 import torch
 from torch.profiler import profile
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 from torch_sps.foundation import native
 from torch_sps.kernels import plan as plans
 from torch_sps.kernels import trust
 
-both_methods = pytest.mark.parametrize("method", [SPS, SPSAdam])
+OPS = {SPS: {"look_ahead", "update"}, SPSAdam: {"look_ahead", "update"}, ProxAdamW: {"adamw"}}
+every_method = pytest.mark.parametrize("method", OPS)
 
 
 def large_problem(method, dtype=torch.float32):
@@ -34,12 +35,14 @@ def large_problem(method, dtype=torch.float32):
     return params, method(params, lr=0.01, regularizers=regularizers, fused=True)
 
 
-@both_methods
+@every_method
 def test_the_thread_count_changes_no_bit(method):
     def result(threads):
         params, optimizer = large_problem(method)
+        torch.set_num_threads(1)
+        optimizer.step()  # ProxAdamW's first step also has sums of torch's own
         torch.set_num_threads(threads)
-        for _ in range(4):
+        for _ in range(3):
             optimizer.step()
         return params, optimizer.state_dict()["state"]
 
@@ -51,16 +54,17 @@ def test_the_thread_count_changes_no_bit(method):
         torch.set_num_threads(before)
 
 
-@both_methods
+@every_method
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_step_allocates_nothing_large(method, dtype):
     params, optimizer = large_problem(method, dtype)
+    optimizer.step()
     optimizer.step()
     with profile(profile_memory=True) as recording:
         optimizer.step()
         optimizer.step()
     events = recording.key_averages()
-    assert {"torch_sps::look_ahead", "torch_sps::update"} <= {event.key for event in events}
+    assert {f"torch_sps::{name}" for name in OPS[method]} <= {event.key for event in events}
     allocated = sum(max(event.self_cpu_memory_usage, 0) for event in events)
     assert allocated < min(param.nbytes for param in params) / 20
 
@@ -90,7 +94,7 @@ def test_decaying_moments_reach_zero_and_the_threads_mode_is_restored():
 
 
 def recorded_calls(method, monkeypatch):
-    """The arguments of the two ops in one iteration."""
+    """The arguments of the ops in two steps."""
     calls = {}
 
     class Recorder:
@@ -111,10 +115,10 @@ def recorded_calls(method, monkeypatch):
     return calls
 
 
-@both_methods
+@every_method
 def test_opcheck(method, monkeypatch):
     calls = recorded_calls(method, monkeypatch)
-    assert set(calls) == {"look_ahead", "update"}
+    assert set(calls) == OPS[method]
     for name, arguments in calls.items():
         outcomes = torch.library.opcheck(getattr(torch.ops.torch_sps, name).default, arguments)
         assert set(outcomes.values()) == {"SUCCESS"}
@@ -138,6 +142,18 @@ def test_the_op_checks_every_tensor_before_it_writes_any(position, spoil, messag
     with pytest.raises(RuntimeError, match=message):
         torch.ops.torch_sps.update(*arguments)
     torch.testing.assert_close(arguments[:2], before, rtol=0, atol=0)
+
+
+@every_method
+def test_a_ramp_rebuilds_no_plan(method, monkeypatch):
+    built, build = [], plans.Plan.__init__
+    monkeypatch.setattr(plans.Plan, "__init__", lambda *args: built.append(build(*args)))
+    x = torch.ones(5)
+    x.grad = torch.ones(5)
+    optimizer = method([x], lr=0.1, regularizers=[{"prox": "l1", "ramp": (2, 8)}], fused=True)
+    for _ in range(10):
+        optimizer.step()
+    assert len(built) == 1
 
 
 def test_autograd_notices_a_graph_from_before_the_step():

@@ -32,12 +32,21 @@ def start_means(gradients: Mapping[Slot, Tensor | None]) -> None:
         slot: slot.state[MEAN] * 0 if grad is None else grad.to(slot.state[MEAN]).square().sum()
         for slot, grad in first.items()
     }
-    _keep(squares)
+    _keep_shares(squares)
+    sum_shares(first)
     pool_means(first)
 
 
 def renew_means(slots: Iterable[Slot]) -> None:
-    _keep({s: shards.local(s.state["exp_avg_sq"]).sum() for s in slots if MEAN in s.state})
+    """Leave in each mean the share of this rank's shard, as the kernels do."""
+    _keep_shares({s: shards.local(s.state["exp_avg_sq"]).sum() for s in slots if MEAN in s.state})
+
+
+def sum_shares(slots: Iterable[Slot]) -> None:
+    """Add up the ranks' shares at once, whichever path each of their shards took."""
+    shares = {slot: slot.state[MEAN] for slot in slots if shards.is_sharded(slot.param)}
+    for slot, mean in shards.totals(shares).items():
+        slot.state[MEAN].copy_(mean)
 
 
 def pool_means(slots: Iterable[Slot]) -> None:
@@ -51,6 +60,6 @@ def pool_means(slots: Iterable[Slot]) -> None:
                 mean.copy_(pooled)
 
 
-def _keep(sums: Mapping[Slot, Tensor]) -> None:
-    for slot, total in shards.totals(sums).items():
+def _keep_shares(sums: Mapping[Slot, Tensor]) -> None:
+    for slot, total in sums.items():
         torch.div(total, max(slot.param.numel(), 1), out=slot.state[MEAN])

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_sps.adamw import _metric, _taus, budget
+from torch_sps.adamw import _fused, _metric, _taus, budget
 from torch_sps.adamw._engine import Engine
 from torch_sps.adamw._metric import MEAN
-from torch_sps.adamw._options import read_options
+from torch_sps.adamw._options import Options, read_options
 from torch_sps.foundation import options
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.closures import bookkeeping, call
+from torch_sps.kernels import trust
 from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.groups import Regularizer, Regularizers
 from torch_sps.regularizers.layout import Layout, Slot, Term
@@ -93,6 +94,17 @@ class ProxAdamW(SplittingOptimizer):
         read_options(defaults)
         super().__init__(params, defaults, regularizers)
 
+    @property
+    def uses_kernels(self) -> bool:
+        """Whether the compiled kernels update every trainable parameter.
+
+        One operator without a kernel sends its tensors, and no others, down the plain path.
+        """
+        slots = [
+            s for s in self._layout().slots if s.param.requires_grad or s.param.grad is not None
+        ]
+        return self._fused is not False and not _fused.share_out(slots, self._method(), None)[1]
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. A closure, if given, is called first, and its result is returned."""
         loss = call(closure)
@@ -109,17 +121,17 @@ class ProxAdamW(SplittingOptimizer):
             measures.refuse_non_finite(gradients)
         slots = layout.with_ties(slot for slot, grad in gradients.items() if grad is not None)
         _refuse_frozen(slot for slot in slots if gradients[slot] is None)
-        self._engine(layout, slots).step(gradients, groups)
+        self._engine(layout, slots, groups).step(gradients, groups)
         self._end_step(slots)
 
-    def _engine(self, layout: Layout, slots: list[Slot]) -> Engine:
+    def _engine(self, layout: Layout, slots: list[Slot], groups: Sequence[Options]) -> Engine:
         engines = layout.plans = layout.plans or {}
-        key = (*slots, *(group["amsgrad"] for group in self.param_groups))
+        key = (*slots, *(group.amsgrad for group in groups))
         if key not in engines:
             if len(engines) >= 8:  # models with routing use a new set at every step
                 del engines[next(iter(engines))]
             self._allocate(slots)
-            engines[key] = Engine(layout, slots, self._method(), self._fused)
+            engines[key] = Engine(layout, slots, groups, self._method(), self._fused)
         return engines[key]
 
     def _check_parameter(self, param: Tensor, name: str) -> None:
@@ -134,6 +146,9 @@ class ProxAdamW(SplittingOptimizer):
     def _prepare_group(self, group: dict[str, Any]) -> None:
         read = read_options(group)
         group["betas"] = read.beta1, read.beta2
+        if self._fused:
+            for device in {param.device for param in group["params"]}:
+                trust.insist_on(trust.why_unavailable(device, self._method()))
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
         largest = ["max_exp_avg_sq"] if self.param_groups[slot.group]["amsgrad"] else []
@@ -159,6 +174,7 @@ class ProxAdamW(SplittingOptimizer):
                     zero = shards.local(slot.state["exp_avg_sq"]).new_zeros(())
                     slot.state[MEAN] = _carried_over(slot.state.get(MEAN), zero)
             _metric.renew_means(fresh)
+            _metric.sum_shares(fresh)
 
     def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
         # The first two go with options that a checkpoint need not share.

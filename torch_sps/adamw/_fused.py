@@ -1,0 +1,138 @@
+"""The ProxAdamW update through the compiled kernels: one call for all tensors of a dtype."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from torch_sps import prox
+from torch_sps.adamw import budget
+from torch_sps.adamw._metric import MEAN
+from torch_sps.adamw._options import Options
+from torch_sps.adamw._order import keeps_zeros
+from torch_sps.adamw._plain import Gradients
+from torch_sps.adamw._taus import StepSizes
+from torch_sps.kernels import encoding, plan, trust
+from torch_sps.kernels.encoding import Encoded, Kind
+from torch_sps.regularizers import shards
+from torch_sps.regularizers.layout import Slot, Term, terms_on
+
+
+def share_out(
+    slots: Sequence[Slot], method: type, fused: bool | None
+) -> tuple[list[list[Slot]], list[Slot]]:
+    """The slots for the kernels, in batches, and those left for the plain path.
+
+    The operators act in turn, so a tensor needs a kernel for all of them, and so do all tensors
+    that are tied to it.
+    """
+    batches = []
+    for alike in trust.share_out(slots, method, fused)[0]:
+        members = set(alike)
+        lacking = [term.slots[0] for term in terms_on(alike) if not _has_kernel(term, members)]
+        left = {slot for first in lacking for slot in first.tied or (first,)}
+        if served := [slot for slot in alike if slot not in left and not slot.param.is_complex()]:
+            batches.append(served)
+    taken = {slot for batch in batches for slot in batch}
+    return batches, [slot for slot in slots if slot not in taken]
+
+
+def _has_kernel(term: Term, members: set[Slot]) -> bool:
+    if _is_entry_budget(term):
+        return all(
+            slot in members
+            and len(slot.terms) == 1
+            and slot.param.is_cpu
+            and not shards.is_sharded(slot.param)
+            for slot in term.slots
+        )
+    if not plan.is_native(term, members):
+        return False
+    return not term.joint or _needs_norms(term)  # only those kernels share a step among tensors
+
+
+def _is_entry_budget(term: Term) -> bool:
+    return type(term.op) is prox.Sparsity and term.op.dim is None
+
+
+def _needs_norms(term: Term) -> bool:
+    encoded = encoding.encode(term.op)
+    return encoded is not None and encoded.kind >= Kind.NORM
+
+
+class Batch(plan.Plan):
+    """The plan for ProxAdamW, which csrc/adamw/plan.h reads."""
+
+    def __init__(
+        self, slots: Sequence[Slot], order: Sequence[Term], options: Sequence[Options]
+    ) -> None:
+        self._amsgrad = [group.amsgrad for group in options]
+        # A joint operator's tensors go in its own order, in which a budget breaks ties.
+        slots = list(dict.fromkeys(member for slot in slots for member in slot.tied or (slot,)))
+        terms = set(terms_on(slots))
+        order = [term for term in order if term in terms]
+        self._turns: dict[Slot, list[tuple[str, Term]]] = {slot: [] for slot in slots}
+        for term in order:
+            for slot, key in zip(term.slots, term.keys, strict=True):
+                self._turns[slot].append((key, term))
+        self._stages = _stages(order)
+        self._sizes = {term: sum(slot.param.numel() for slot in term.slots) for term in order}
+        super().__init__(slots, order)
+        self._pairs = [
+            (slot, [(slot, key) for key, _ in turns])
+            for slot, turns in self._turns.items()
+            if turns
+        ]
+        self._empty = [s for s in slots if MEAN in s.state and not shards.local(s.param).numel()]
+
+    def step(self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes) -> None:
+        """Leaves in each mean the share of this rank's shard."""
+        self._follow_strengths()
+        rates = [
+            number
+            for o in options
+            for number in (
+                o.lr,
+                o.beta1,
+                o.beta2,
+                o.eps,
+                o.weight_decay,
+                -1.0 if o.maximize else 1.0,
+            )
+        ]
+        taus = []
+        for slot, pairs in self._pairs:
+            taus += [sizes.floors[slot], *map(sizes.taus.__getitem__, pairs)]
+        counts = [slot.state["step"] + 1 for slot in self.slots]
+        self._call(plan.ops().adamw, gradients, self._operands, rates, taus, counts)
+        for slot in self._empty:
+            slot.state[MEAN].zero_()
+
+    def _encode(self, term: Term) -> Encoded | None:
+        if isinstance(term.op, prox.Sparsity):
+            return Encoded(Kind.BUDGET, c=term.op._zeros(self._sizes[term]))
+        return super()._encode(term)
+
+    def _buffers(self, slot: Slot) -> Iterable[str]:
+        yield from ("z",) if slot.param.element_size() == 2 else ()
+        yield from ("exp_avg", "exp_avg_sq")
+        yield from ("max_exp_avg_sq",) if self._amsgrad[slot.group] else ()
+        yield from (MEAN,) if MEAN in slot.state else ()
+        for key, term in self._turns[slot]:
+            yield key
+            if slot is term.slots[0] and (threshold := budget.threshold_key(term)):
+                yield threshold
+
+    def _record(self, slot: Slot) -> None:
+        has = [self._amsgrad[slot.group], MEAN in slot.state]
+        self._numbers += [len(slot.terms), slot.group, *has, slot.param.numel()]
+        for turn, (key, term) in enumerate(self._turns[slot]):
+            self._record_operator(slot, key, term)
+            self._numbers += [turn > 0 and keeps_zeros(term.base), self._stages.get(term, 0)]
+
+
+def _stages(order: Iterable[Term]) -> Mapping[Term, int]:
+    """When each operator's norms can be reduced: after the steps, and after all earlier norms."""
+    stages: dict[Term, int] = {}
+    reached: dict[Slot, int] = {}
+    for term in filter(_needs_norms, order):
+        stages[term] = 1 + max(reached.get(slot, 0) for slot in term.slots)
+        reached.update(dict.fromkeys(term.slots, stages[term]))
+    return stages
