@@ -20,6 +20,7 @@ _SEPARABLE = (
     *(prox.Zero, prox.L1, prox.SquaredL2, prox.ElasticNet, prox.Huber, prox.Hinge),
     *(prox.Box, prox.NonNegative, prox.LInfBall, prox.L2, prox.L2Ball, prox.GroupLasso),
     *(prox.LInf, prox.L1Ball, prox.Simplex, prox.TotalVariation, prox.Monotone),
+    *(prox.L0, prox.MCP, prox.SCAD),
 )
 
 
@@ -79,12 +80,17 @@ def spans_shards(term: Term) -> bool:
     """Whether the operator has to see more than this rank's part of its tensors."""
     if not any(shards.is_sharded(slot.param) for slot in term.slots):
         return False
-    op, param = term.op, term.slots[0].param
+    return not is_separable(term, shards.split_dims(term.slots[0].param))
+
+
+def is_separable(term: Term, dims: set[int]) -> bool:
+    """Whether the operator can act piece by piece on a tensor that is cut along `dims`."""
+    op = term.op
     if term.joint or type(op) not in _SEPARABLE:
-        return True
+        return False
     if any(isinstance(getattr(op, name, 0), Tensor) for name in ("weight", "lower", "upper")):
-        return True
-    return not shards.split_dims(param).isdisjoint(op.coupled_dims(param.dim()))
+        return False
+    return dims.isdisjoint(op.coupled_dims(term.slots[0].param.dim()))
 
 
 def join(term: Term, parts: Iterable[Tensor]) -> Tensor:
