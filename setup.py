@@ -18,7 +18,10 @@ from setuptools.command.build_ext import build_ext
 COMMON_FLAGS = ["-std=c++20", "-O3", "-DNDEBUG", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
 # Without contraction, vector lanes and scalar tails round alike on every instruction set.
 HOST_FLAGS = ["-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
-CUDA_FLAGS = ["-Xcompiler=-fPIC,-fvisibility=hidden", "--fmad=false", "-DUSE_CUDA"]
+CUDA_FLAGS = [
+    *("-DUSE_CUDA", "-Xcompiler=-fPIC,-fvisibility=hidden", "--fmad=false"),
+    "--expt-relaxed-constexpr",  # before sm_80, torch rounds to bfloat16 with std::bit_cast
+]
 # Which of these a CPU can run is decided at run time.
 AVX2 = ["-mavx2", "-mf16c"]
 AVX512 = ["-mavx512f", "-mavx512vl", "-mavx512bw", "-mavx512dq"]

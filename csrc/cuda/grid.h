@@ -1,151 +1,60 @@
-// The CUDA back end, apart from the launch itself: what each thread does, and how tensors are
-// packed into launches. It has been compiled, but never run on a GPU.
-//
-// Threads share nothing, so tests/native/cuda_on_host.cpp can run them in a loop. With no atomics,
-// sums have a fixed order, and replicas and resumed runs agree bit for bit. Launch descriptions
-// travel as kernel arguments, so the host neither copies to the device nor waits for it.
+// The CUDA back end, apart from the launch itself. It has been compiled, and run on the host by
+// tests/kernels/cuda_on_host.cpp, but never on a GPU.
 #pragma once
 
-#include <algorithm>
+#include <deque>
 #include <memory>
+#include <vector>
 
+#include "cuda/reduce.h"
 #include "ops.h"
 
 namespace torch_sps {
 
-inline constexpr int kThreads = 256;          // in a block
-inline constexpr int kElementsPerThread = 4;  // in a sweep
-inline constexpr int kFanIn = 64;             // values that a thread combines, in a reduction
-
-SPS_INLINE int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
-
-// The work of one launch: several items, each with a run of blocks.
-template <class Item_>
-struct Launch {
-  using Item = Item_;
-  static constexpr int kItems = 48, kOperators = 96;
-  int count = 0, operator_count = 0;
-  int64_t first_block[kItems + 1] = {};
-  Item items[kItems];
-  Operator<typename Item::T> operators[kOperators];
-
-  SPS_INLINE int64_t blocks() const { return first_block[count]; }
-
-  SPS_INLINE void run_thread(int64_t block, int thread) const {
-    int low = 0;
-    for (int high = count; high - low > 1;) {
-      const int middle = (low + high) / 2;
-      (first_block[middle] <= block ? low : high) = middle;
-    }
-    items[low].run(operators, block - first_block[low], thread);
-  }
-};
-
-template <class Job, Pass pass>
+// The pass that writes, over a range of one tensor. Where a method's update returns a value, it is
+// summed on the way. Each kind of lane has its own kernel. A thread takes just one pack: a loop
+// would hold the whole job in registers, and leave room for fewer threads.
+template <class Job, Pass pass, template <class> class Lanes>
 struct Sweep {
   using T = typename Job::T;
-  static constexpr int64_t kBlockSize = kThreads * kElementsPerThread;
-  Job job;
+  static constexpr int kWidth = Task<Job>::kWidth;
+  static constexpr bool kPacked = !std::is_same_v<typename Lanes<T>::V, T>;
+  static constexpr bool kLean = std::is_same_v<Lanes<T>, ElementwiseLanes<float>>;
+  static constexpr int kResidentBlocks = kLean ? 3 : 2;
+  static constexpr bool kSums = !std::is_void_v<decltype(std::declval<Single<Job>>().update())>;
+  Task<Job> task;
+  int64_t begin, end;  // it begins at a multiple of kCells
+  double* partials;    // one for each kCells of the tensor, if the sum is wanted
 
-  int64_t blocks() const { return divide_up(job.size, kBlockSize); }
+  int64_t blocks() const { return divide_up(end - begin, kCells<T>); }
 
-  SPS_INLINE void run(const Operator<T>* operators, int64_t block, int thread) const {
-    const int64_t end = job.size < (block + 1) * kBlockSize ? job.size : (block + 1) * kBlockSize;
-    for (int64_t i = block * kBlockSize + thread; i < end; i += kThreads) {
-      const Single<Job> element{job, operators + job.first_operator, i};
-      element.template apply<pass>();
+  SPS_INLINE void run(const Operator<T>* operators, const auto& block) const {
+    const int64_t first = begin + block.index * kCells<T>;
+    const int size = static_cast<int>(smaller(end - first, kCells<T>));
+    block.each_thread([&](int thread) {
+      if constexpr (kPacked) {
+        const int cell = thread * kWidth;
+        if (cell < size) apply(task.template at<Lanes>(operators, first + cell), block, cell);
+      } else {
+        SPS_ROLLED
+        for (int cell = thread; cell < size; cell += kThreads) {
+          apply(task.template at<Lanes>(operators, first + cell), block, cell);
+        }
+      }
+    });
+    if constexpr (kSums) {
+      if (partials) combine_runs(block, kSecondMoment, 1, size, partials + first / kCells<T>);
     }
-  }
-};
-
-// A reduction's first stage. Thread (part, slice) takes every `parts`-th element of its slice.
-template <class Job>
-struct Gather {
-  using T = typename Job::T;
-  Job job;
-  Source source;
-  Quantity quantity;
-  int64_t parts;
-  double* partials;  // [parts, slices]
-
-  int64_t blocks() const { return divide_up(parts * source.slices.count, kThreads); }
-
-  SPS_INLINE void run(const Operator<T>* operators, int64_t block, int thread) const {
-    const Slices& s = source.slices;
-    const int64_t id = block * kThreads + thread;
-    if (id >= parts * s.count) return;
-    // Neighbouring threads read neighbouring memory.
-    const int64_t slice = s.run == 1 ? id % s.count : id / parts;
-    const int64_t part = s.run == 1 ? id / s.count : id % parts;
-    const int64_t size = s.labels ? s.offsets[slice + 1] - s.offsets[slice] : s.across * s.run;
-    double total = 0;
-    for (int64_t j = part; j < size; j += parts) {
-      const int64_t row = slice / s.kept * s.across + j / s.run;
-      const int64_t i = s.labels ? s.members[s.offsets[slice] + j]
-                                 : (row * s.kept + slice % s.kept) * s.run + j % s.run;
-      const Single<Job> element{job, operators + job.first_operator, i};
-      total = combine(quantity, total, element.contribution(quantity, source.operator_index));
-    }
-    partials[part * s.count + slice] = total;
-  }
-};
-
-// The later stages: folds `parts` rows of partial results into fewer, in place, and at last into
-// the table. A thread writes only the first of the entries that it alone reads.
-template <class T_>
-struct Fold {
-  using T = T_;
-  Quantity quantity;
-  int64_t parts, count;
-  double* partials;
-  Blend blend;
-  T* table;
-
-  SPS_INLINE int64_t parts_left() const { return divide_up(parts, kFanIn); }
-  int64_t blocks() const { return divide_up(parts_left() * count, kThreads); }
-
-  SPS_INLINE void run(const Operator<T>*, int64_t block, int thread) const {
-    const int64_t id = block * kThreads + thread, stride = parts_left() * count;
-    if (id >= stride) return;
-    double total = 0;
-    for (int64_t j = id; j < parts * count; j += stride) {
-      total = combine(quantity, total, partials[j]);
-    }
-    if (parts_left() > 1)
-      partials[id] = total;
-    else
-      blend.into(table[id], total);
-  }
-};
-
-// Fills launches with items, and hands each to `Device::launch` when it is full.
-template <class Device, class Item>
-class Packer {
- public:
-  void add(Item item, const Operator<typename Item::T>* all_operators = nullptr) {
-    if (item.blocks() == 0) return;
-    if (next_->count == Launch<Item>::kItems ||
-        next_->operator_count + kMaxOperators > Launch<Item>::kOperators) {
-      flush();
-    }
-    if constexpr (requires { item.job; }) {
-      std::copy_n(all_operators + item.job.first_operator, item.job.operator_count,
-                  next_->operators + next_->operator_count);
-      item.job.first_operator = next_->operator_count;
-      next_->operator_count += item.job.operator_count;
-    }
-    next_->first_block[next_->count + 1] = next_->blocks() + item.blocks();
-    next_->items[next_->count++] = item;
-  }
-
-  void flush() {
-    if (next_->count > 0) Device::launch(*next_);
-    next_->count = next_->operator_count = 0;
   }
 
  private:
-  static_assert(sizeof(Launch<Item>) <= 32764, "CUDA's limit on a kernel's arguments");
-  std::unique_ptr<Launch<Item>> next_ = std::make_unique<Launch<Item>>();
+  template <class Element>
+  static SPS_INLINE void apply(const Element& element, const auto& block, int cell) {
+    if constexpr (kSums)
+      block.put(cell, element.update());
+    else
+      element.template apply<pass>();
+  }
 };
 
 template <class Device, class Plan>
@@ -153,60 +62,123 @@ class GridBackend {
  public:
   using Job = typename Plan::Job;
   using T = typename Plan::T;
-  explicit GridBackend(Plan& plan) : plan_(plan) {}
+
+  explicit GridBackend(Plan& plan) : plan_(plan) {
+    for (const Job& job : plan.jobs) tasks_.emplace_back(job, plan.operators.data());
+  }
 
   template <Pass pass>
   void run() {
     for (int stage = 0; stage < plan_.stages; ++stage) reduce(stage);
-    sweep_all<pass>();
-    reduce(kAfterSweep);
+    sweep<pass>();
   }
 
-  void reduce(int stage) {
-    int64_t total = 0;
-    for (const Table<T>& table : plan_.tables) {
-      if (table.stage != stage) continue;
-      for (const Source& source : table.sources) total += parts_of(source) * table.count;
-    }
-    if (total == 0) return;
-    double* next = plan_.template scratch<double>(total);
+ private:
+  // An item's need for `parts` rows of partial results, which one of the folds will read.
+  struct Claim {
+    double** partials;
+    int64_t parts;
+    size_t fold;
+  };
 
-    Packer<Device, Gather<Job>> gathers;
+  Plan& plan_;
+  std::vector<Task<Job>> tasks_;
+
+  void reduce(int stage) {
+    std::deque<Gather<Job>> gathers;  // which keeps its items in place as it grows
     std::vector<Fold<T>> folds;
+    std::vector<Claim> claims;
     for (const Table<T>& table : plan_.tables) {
       if (table.stage != stage) continue;
-      folds.push_back({table.quantity, 0, table.count, next, table.blend, table.values});
+      folds.push_back(fold_into(table));
       for (const Source& source : table.sources) {
-        const int64_t parts = parts_of(source);
-        gathers.add({plan_.jobs[source.job], source, table.quantity, parts, next},
-                    plan_.operators.data());
-        next += parts * table.count;
-        folds.back().parts += parts;
+        Gather<Job>& gather = gathers.emplace_back(tasks_[source.job], table.quantity,
+                                                   source.operator_index, source.slices);
+        claims.push_back({&gather.partials, gather.tiling.parts, folds.size() - 1});
       }
     }
-    gathers.flush();
+    share_out(claims, folds);
+    launch(gathers);
+    finish(folds);
+  }
 
-    Packer<Device, Fold<T>> packer;
+  template <Pass pass>
+  void sweep() {
+    constexpr int64_t cells = kCells<T>;
+    std::vector<double*> partials(tasks_.size());
+    std::vector<Fold<T>> folds;
+    std::vector<Claim> claims;
+    std::vector<bool> has_slices(tasks_.size());
+    for (const Table<T>& table : plan_.tables) {
+      if (table.quantity == kResolventStep || table.quantity == kSquaredArgument) {
+        for (const Source& source : table.sources) has_slices[source.job] = true;
+      }
+      if (table.stage != kAfterSweep) continue;
+      const int job = table.sources[0].job;
+      folds.push_back(fold_into(table));
+      claims.push_back({&partials[job], divide_up(plan_.jobs[job].size, cells), folds.size() - 1});
+    }
+    share_out(claims, folds);
+
+    std::vector<Sweep<Job, pass, ElementwiseLanes>> elementwise;
+    std::vector<Sweep<Job, pass, PackLanes>> by_slices;
+    std::vector<Sweep<Job, pass, ThreadLane>> singles;
+    for (size_t job = 0; job < tasks_.size(); ++job) {
+      const Task<Job>& task = tasks_[job];
+      const int64_t size = task.job.size;
+      const int64_t begin = task.has_packs_from(0) ? 0 : task.aligned ? smaller(cells, size) : size;
+      const int64_t end = size % task.kWidth ? std::max(begin, size - size % cells) : size;
+      if (begin > 0) singles.push_back({task, 0, begin, partials[job]});
+      if (end < size) singles.push_back({task, end, size, partials[job]});
+      if (begin == end) continue;
+      if (has_slices[job])
+        by_slices.push_back({task, begin, end, partials[job]});
+      else
+        elementwise.push_back({task, begin, end, partials[job]});
+    }
+    launch(elementwise);
+    if constexpr (pass != kLookAhead) launch(by_slices);  // which applies no operator
+    launch(singles);
+    finish(folds);
+  }
+
+  static Fold<T> fold_into(const Table<T>& table) {
+    return {table.quantity, 0, table.count, nullptr, table.blend, table.values};
+  }
+
+  // One allocation serves all. The claims on a fold are adjacent, and so are their rows.
+  void share_out(const std::vector<Claim>& claims, std::vector<Fold<T>>& folds) {
+    int64_t total = 0;
+    for (const Claim& claim : claims) total += claim.parts * folds[claim.fold].count;
+    double* next = total ? plan_.template scratch<double>(total) : nullptr;
+    for (const Claim& claim : claims) {
+      Fold<T>& fold = folds[claim.fold];
+      if (fold.parts == 0) fold.partials = next;
+      *claim.partials = next;
+      fold.parts += claim.parts;
+      next += claim.parts * fold.count;
+    }
+  }
+
+  void finish(std::vector<Fold<T>>& folds) {
     while (!folds.empty()) {
-      for (const Fold<T>& fold : folds) packer.add(fold);
-      packer.flush();
+      launch(folds);
       std::erase_if(folds, [](const Fold<T>& fold) { return fold.parts_left() == 1; });
       for (Fold<T>& fold : folds) fold.parts = fold.parts_left();
     }
   }
 
- private:
-  Plan& plan_;
-
-  int64_t parts_of(const Source& source) const {
-    return divide_up(plan_.jobs[source.job].size, source.slices.count * kFanIn);
-  }
-
-  template <Pass pass>
-  void sweep_all() {
-    Packer<Device, Sweep<Job, pass>> packer;
-    for (const Job& job : plan_.jobs) packer.add({job}, plan_.operators.data());
-    packer.flush();
+  template <class Items>
+  void launch(const Items& items) {
+    if (items.empty()) return;
+    const auto next = std::make_unique<Launch<typename Items::value_type>>();
+    for (const auto& item : items) {
+      if (next->add(item, plan_.operators.data())) continue;
+      Device::launch(*next);
+      next->clear();
+      next->add(item, plan_.operators.data());
+    }
+    if (next->count > 0) Device::launch(*next);
   }
 };
 

@@ -8,29 +8,43 @@
 namespace torch_sps {
 namespace {
 
-template <class Item>
-__global__ void __launch_bounds__(kThreads) kernel(const __grid_constant__ Launch<Item> work) {
-  work.run_thread(blockIdx.x, threadIdx.x);
-}
-
 struct Gpu {
   template <class Item>
-  static void launch(const Launch<Item>& work) {
-    void* stream = nullptr;
-    const int32_t device = torch::stable::accelerator::getCurrentDeviceIndex();
-    TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(device, &stream));
-    const auto blocks = static_cast<unsigned>(work.blocks());
-    kernel<Item><<<blocks, kThreads, 0, static_cast<cudaStream_t>(stream)>>>(work);
-    const cudaError_t status = cudaGetLastError();
-    STD_TORCH_CHECK(status == cudaSuccess, "a kernel did not launch: ", cudaGetErrorString(status));
+  static void launch(const Launch<Item>& work);
+
+  template <class Phase>
+  static SPS_INLINE void each_thread([[maybe_unused]] Phase phase) {
+#ifdef __CUDA_ARCH__
+    phase(static_cast<int>(threadIdx.x));
+    __syncthreads();
+#endif
   }
 };
+
+// Told nothing of how many blocks must share a multiprocessor, ptxas spills to fit one more.
+template <class Item>
+__global__ void __launch_bounds__(kThreads, Item::kResidentBlocks)
+    kernel(const __grid_constant__ Launch<Item> work) {
+  alignas(16) __shared__ typename Item::T cells[kCells<typename Item::T>];
+  work.template run_block<Gpu>(blockIdx.x, cells);
+}
+
+template <class Item>
+void Gpu::launch(const Launch<Item>& work) {
+  static_assert(sizeof work <= 32764, "CUDA's limit on a kernel's arguments");
+  void* stream = nullptr;
+  const int32_t device = torch::stable::accelerator::getCurrentDeviceIndex();
+  TORCH_ERROR_CODE_CHECK(aoti_torch_get_current_cuda_stream(device, &stream));
+  const auto blocks = static_cast<unsigned>(work.blocks());
+  kernel<Item><<<blocks, kThreads, 0, static_cast<cudaStream_t>(stream)>>>(work);
+  const cudaError_t status = cudaGetLastError();
+  STD_TORCH_CHECK(status == cudaSuccess, "a kernel did not launch: ", cudaGetErrorString(status));
+}
 
 template <class Plan>
 class CudaBackend : public GridBackend<Gpu, Plan> {
  public:
-  explicit CudaBackend(Plan& plan)
-      : GridBackend<Gpu, Plan>(plan), guard_(plan.device()) {}
+  explicit CudaBackend(Plan& plan) : GridBackend<Gpu, Plan>(plan), guard_(plan.device()) {}
 
  private:
   torch::stable::accelerator::DeviceGuard guard_;
@@ -38,8 +52,6 @@ class CudaBackend : public GridBackend<Gpu, Plan> {
 
 }  // namespace
 
-STABLE_TORCH_LIBRARY_IMPL(torch_sps, CUDA, m) {
-  implement<CudaBackend>(m);
-}
+STABLE_TORCH_LIBRARY_IMPL(torch_sps, CUDA, m) { implement<CudaBackend>(m); }
 
 }  // namespace torch_sps

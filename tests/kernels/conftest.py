@@ -1,8 +1,10 @@
+import hashlib
 import subprocess
 from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from support.scripts import ROOT
 
 from torch_sps.foundation import native
@@ -17,14 +19,21 @@ def _kernels_are_built():
 
 
 @pytest.fixture(scope="session")
-def cuda_on_host(tmp_path_factory):
-    """The ops of the CUDA back end, compiled for the host."""
-    library = tmp_path_factory.mktemp("native") / "cuda_on_host.so"
-    root = Path(torch.__file__).parent
-    command = ["c++", "-std=c++20", "-O1", "-shared", "-fPIC", "-fvisibility=hidden"]
-    command += ["-DTORCH_TARGET_VERSION=0x020a000000000000", f"-I{ROOT}/csrc", f"-I{root}/include"]
-    command += [Path(__file__).with_name("cuda_on_host.cpp"), f"-L{root}/lib", "-ltorch_cpu"]
-    subprocess.run([*command, "-o", library], check=True)
+def cuda_on_host(pytestconfig):
+    """The ops of the CUDA back end, compiled for the host: once for all workers and runs."""
+    source, root = Path(__file__).with_name("cuda_on_host.cpp"), Path(torch.__file__).parent
+    command = ["c++", "-std=c++20", "-Og", "-shared", "-fPIC", "-fvisibility=hidden"]
+    command += ["-fsanitize=alignment", "-fsanitize-undefined-trap-on-error"]  # as a GPU would
+    command += ["-ffp-contract=off", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
+    command += [f"-I{ROOT}/csrc", f"-I{root}/include", source, f"-L{root}/lib", "-ltorch_cpu"]
+    texts = [path.read_text() for path in (source, *sorted(ROOT.glob("csrc/**/*.h")))]
+    version = hashlib.sha256(repr((command, texts)).encode()).hexdigest()[:16]
+    folder = pytestconfig.cache.mkdir("cuda_on_host")
+    library = folder / f"{version}.so"
+    with FileLock(folder / "lock"):
+        if not library.exists():
+            subprocess.run([*command, "-o", folder / "unfinished"], check=True)
+            (folder / "unfinished").rename(library)
     torch.ops.load_library(library)
     return torch.ops.cuda_on_host
 

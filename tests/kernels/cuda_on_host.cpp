@@ -9,13 +9,26 @@ namespace {
 int64_t launches = 0;
 int64_t first_block = 0;  // earlier blocks are skipped, so a test can reach a huge tensor's end
 
+// A GPU promises no order of blocks or threads, and no contents of shared memory.
 struct Host {
+  static inline int64_t block, thread, reads;  // the last counts those of the running thread
+
   template <class Item>
   static void launch(const Launch<Item>& work) {
     ++launches;
-    // Backwards, since a GPU promises no order.
-    for (int64_t block = work.blocks() - 1; block >= first_block; --block) {
-      for (int thread = kThreads - 1; thread >= 0; --thread) work.run_thread(block, thread);
+    using T = typename Item::T;
+    for (block = work.blocks() - 1; block >= first_block; --block) {
+      alignas(16) T cells[kCells<T>];
+      std::fill_n(cells, kCells<T>, INFINITY);  // which spoils both a sum and a maximum
+      work.template run_block<Host>(block, cells);
+    }
+  }
+
+  template <class Phase>
+  static void each_thread(Phase phase) {
+    for (int turn = 0; turn < kThreads; ++turn) {
+      thread = (77 * turn + 100) % kThreads, reads = 0;
+      phase(static_cast<int>(thread));
     }
   }
 };
@@ -25,7 +38,46 @@ using HostBackend = GridBackend<Host, Plan>;
 
 int64_t count_launches() { return launches; }
 
-void start_at_element(int64_t element) { first_block = element / (kThreads * kElementsPerThread); }
+void start_at_element(int64_t element) { first_block = element / kCells<float>; }
+
+// A job whose elements note the load that reads them: its warp, and how many came before it.
+struct Tracer {
+  using Stored = float;
+  using T = float;
+  static constexpr int64_t kUnread = -1, kReadTwice = -2;
+  int64_t size;
+  int64_t* loads;
+  int first_operator = 0, operator_count = 0;
+
+  void for_each_array(auto) const {}
+
+  template <class Lanes>
+  struct Element {
+    const Tracer& job;
+    const Operator<T>* operators;
+    int64_t i;
+
+    typename Lanes::V contribution(Quantity, int) const {
+      const int64_t load = ((Host::block * kThreads + Host::thread) / 32 << 10) + Host::reads++;
+      for (size_t lane = 0; lane < sizeof(typename Lanes::V) / sizeof(T); ++lane) {
+        job.loads[i + lane] = job.loads[i + lane] == kUnread ? load : kReadTwice;
+      }
+      return Lanes::all(0);
+    }
+  };
+};
+
+std::vector<int64_t> trace_reduction(int64_t outer, int64_t across, int64_t kept, int64_t run) {
+  std::vector<int64_t> loads(outer * across * kept * run, Tracer::kUnread);
+  const Task<Tracer> task({static_cast<int64_t>(loads.size()), loads.data()}, nullptr);
+  Gather<Tracer> gather(task, kSquaredArgument, 0, {outer * kept, across, kept, run});
+  std::vector<double> partials(gather.tiling.parts * outer * kept);
+  gather.partials = partials.data();
+  Launch<Gather<Tracer>> work;
+  work.add(gather, nullptr);
+  Host::launch(work);
+  return loads;
+}
 
 }  // namespace
 
@@ -33,12 +85,14 @@ STABLE_TORCH_LIBRARY(cuda_on_host, m) {
   declare(m);
   m.def("count_launches() -> int");
   m.def("start_at_element(int element) -> ()");
+  m.def("trace_reduction(int outer, int across, int kept, int run) -> int[]");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cuda_on_host, CompositeExplicitAutograd, m) {
   implement<HostBackend>(m);
   m.impl("count_launches", TORCH_BOX(&count_launches));
   m.impl("start_at_element", TORCH_BOX(&start_at_element));
+  m.impl("trace_reduction", TORCH_BOX(&trace_reduction));
 }
 
 }  // namespace torch_sps

@@ -1,5 +1,6 @@
 """The CUDA back end. Without a GPU it is compiled, linked and loaded, and run on the host."""
 
+import math
 import os
 import shutil
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from torch_sps.foundation import native
 from torch_sps.kernels import plan as plans
 from torch_sps.kernels import trust
 
+METHODS = [SPS, SPSAdam]
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
@@ -21,15 +23,19 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA de
 )
 def test_the_module_was_built_and_registers_its_kernels():
     assert native.why_missing("cuda") is None
-    for name in ("look_ahead", "update"):
+    for name in ("look_ahead", "update", "adamw"):
         assert getattr(torch.ops.torch_sps, name).default.has_kernel_for_dispatch_key("CUDA")
 
 
-def test_many_tensors_share_a_launch(cuda_on_host, monkeypatch):
+@pytest.fixture
+def on_host(cuda_on_host, monkeypatch):
     monkeypatch.setattr(plans, "ops", lambda: cuda_on_host)
-    params = [torch.ones(10) for _ in range(200)]
+
+
+def test_many_tensors_share_a_launch(cuda_on_host, on_host):
+    params = [torch.ones(12) for _ in range(200)]
     for param in params:
-        param.grad = torch.ones(10)
+        param.grad = torch.ones(12)
     before = cuda_on_host.count_launches()
     SPS(params, lr=0.25, regularizers=[{"prox": "l1"}], fused=True).step()
     assert cuda_on_host.count_launches() - before == 5
@@ -56,9 +62,55 @@ def test_indices_beyond_32_bits(cuda_on_host):
     assert z[start - 5 :].tolist() == [0.0] * 5 + [1.0] * 1500
 
 
+# As [outer, across, kept, run]: rows, columns, a convolution's filters and inputs, and odd ones.
+LAYOUTS = [(1, 1, 3000, 2), (1, 1, 1000, 9), (1, 1, 300, 64), (1, 1, 20, 147), (1, 1, 5, 4608)]
+LAYOUTS += [(1, 300, 256, 1), (1, 3000, 4, 1), (1, 150, 64, 9), (1, 1, 1, 70_001), (3, 40, 77, 5)]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_a_warp_reads_neighbouring_memory_however_short_the_slices(cuda_on_host, layout):
+    loads = torch.tensor(cuda_on_host.trace_reduction(*layout))
+    assert loads.min() >= 0, "each element is read, and once"
+    # Memory moves in sectors of 32 bytes, once for each load of a warp that touches them.
+    sectors = torch.arange(len(loads)) // 8
+    moved = len((loads * len(loads) + sectors).unique())
+    assert moved <= 1.3 * len(loads) / 8
+
+
+def stepped(method, shape, regularizers, fused=True, offset=0, dtype=torch.float32):
+    """The parameter and state after four steps, with the gradient `offset` into its memory."""
+    start, *gradients = torch.randn(5, *shape, generator=torch.Generator().manual_seed(0))
+    x = start.to(dtype, copy=True)
+    optimizer = method([x], lr=0.1, regularizers=[{"prox": op} for op in regularizers], fused=fused)
+    for gradient in gradients:
+        x.grad = x.new_empty(offset + x.numel())[offset:].view(shape).copy_(gradient)
+        optimizer.step()
+    return x, optimizer.state_dict()["state"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("layout", LAYOUTS, ids=str)
+def test_every_tiling_is_right_and_alignment_changes_no_bit(on_host, method, layout):
+    # DDP's gradients are views at any offset into a bucket, and move when it rebuilds the buckets.
+    weight = math.sqrt(layout[1] * layout[3])
+    case = method, layout, [prox.GroupLasso(weight, dim=(1, 3)), prox.L1(0.1)]
+    aligned = stepped(*case)
+    torch.testing.assert_close(aligned, stepped(*case, fused=False), rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(aligned, stepped(*case, offset=1), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("sizes", [[1] * 700 + [30_000], [20_000, 9_000]], ids=["skewed", "long"])
+def test_index_groups_of_any_size(on_host, method, sizes):
+    groups = [part.tolist() for part in torch.randperm(sum(sizes) + 4)[4:].split(sizes)]
+    case = method, (sum(sizes) + 4,), [prox.GroupLasso(5.0, groups=groups)]
+    ours, plain = (stepped(*case, fused, dtype=torch.float64) for fused in (True, False))
+    torch.testing.assert_close(ours, plain)
+
+
 def test_correct_kernels_pass_the_first_use_check(device):
     random_state = torch.get_rng_state()
-    for method in (SPS, SPSAdam):
+    for method in METHODS:
         assert trust.disagreement(torch.device(device), method) is None
     assert torch.equal(torch.get_rng_state(), random_state)
 
