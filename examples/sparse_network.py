@@ -1,7 +1,7 @@
 """A network trained under ℓ1 plus group lasso, which ends with exact zeros and unused inputs.
 
-The penalties are not in the loss. SPSAdam applies them through their proxes, and
-`optimizer.solution()` puts the sparse weights in the model.
+The penalties are not in the loss. ProxAdamW applies them through their proxes, so the model is
+sparse after every step. To ask for a share of zeros in place of a weight, see prune.py.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_sps import SPSAdam, prox
+from torch_sps import ProxAdamW, prox
 
 
 class Score(NamedTuple):
@@ -77,9 +77,9 @@ def main(argv: Sequence[str] | None = None) -> Score:
 
     first = nn.Linear(train[0][0].numel(), 128)
     model = nn.Sequential(nn.Flatten(), first, nn.ReLU(), nn.Linear(128, 10))
-    optimizer = SPSAdam(
+    optimizer = ProxAdamW(
         model.parameters(),
-        lr=5e-3,
+        lr=3e-3,
         regularizers=[
             {"params": [first.weight], "prox": prox.L1(args.l1)},
             {"params": [first.weight], "prox": prox.GroupLasso(args.group, dim=0)},
@@ -95,13 +95,11 @@ def main(argv: Sequence[str] | None = None) -> Score:
             optimizer.step()
             scheduler.step()
             if step % 200 == 0 or step == args.steps:
-                with optimizer.solution():
-                    score = history[step] = evaluate(model, first.weight, test)
+                score = history[step] = evaluate(model, first.weight, test)
                 progress.set_postfix(accuracy=score.accuracy, zeros=score.zeros, refresh=False)
                 if writer:
                     writer.add_scalar("test/accuracy", score.accuracy, step)
 
-    optimizer.finalize()  # the model keeps its sparse weights, ready to be saved
     print(f"Test accuracy {score.accuracy:.1%}")
     print(f"First layer: {score.zeros:.1%} exact zeros, {score.inputs_dropped} inputs dropped")
     save_figure(draw(first.weight.detach(), history), args.out / "sparse_network.png")

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
+from torch_sps.adamw import ProxAdamW
 from torch_sps.foundation.checkpoint import state_dtype, unwrapped
 from torch_sps.foundation.closures import bookkeeping, random_state
-from torch_sps.newton import NewtonMethod
+from torch_sps.newton import SecondOrderOptimizer
 from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.layout import Slot
 from torch_sps.solution.optimizer import SplittingOptimizer
@@ -35,8 +36,10 @@ def attach(
     """Log the optimizer's figures after every `every`-th `step()`, until `.remove()` is called.
 
     Splitting methods log residuals, step sizes, dual norms, sparsity, penalty and violation; Newton
-    methods the loss, the gradient's norm, H, λ, trials and solver iterations. The step axis is the
-    optimizer's own count, so it continues after a checkpoint. The run is not changed by one bit.
+    methods the loss, the gradient's norm, H, λ, trials and solver iterations. ProxAdamW adds each
+    layer's zeros, and how many entries became or stopped being zero since the previous log. The
+    step axis is the optimizer's own count, so it continues after a checkpoint. The run is not
+    changed by one bit.
 
     Args:
         optimizer: One of this library's, or a trainer's wrapper around one.
@@ -46,7 +49,7 @@ def attach(
         prefix: A folder for the tags, to tell two optimizers on one writer apart.
     """
     optimizer = unwrapped(optimizer)
-    if not isinstance(optimizer, SplittingOptimizer | NewtonMethod):
+    if not isinstance(optimizer, SplittingOptimizer | SecondOrderOptimizer):
         raise TypeError(f"attach() takes a torch_sps optimizer; got {type(optimizer).__name__}.")
     if writer is not None and not callable(getattr(writer, "add_scalar", None)):
         raise TypeError(
@@ -63,6 +66,7 @@ class _Hook:
     def __init__(self, writer: _Writer | None, every: int, folder: str) -> None:
         self.writer, self.every, self.folder = writer, every, folder
         self.last_step = 0
+        self.zeros: dict[int, Tensor] = {}  # at the previous log, by the parameter's position
 
     @torch._disable_dynamo
     def __call__(self, optimizer: Any, *_: Any) -> None:
@@ -86,6 +90,22 @@ class _Hook:
                 self._write({f"residual/{k}": optimizer.residual(k) for k in "RG"}, *residual_steps)
             if due:
                 self._write(_figures(optimizer), step)
+                if isinstance(optimizer, ProxAdamW):
+                    self._write(self._zeros_by_layer(optimizer), step)
+
+    def _zeros_by_layer(self, optimizer: ProxAdamW) -> _Figures:
+        zeros = {slot: shards.local(slot.param) == 0 for slot in _sparse_slots(optimizer)}
+        counts = measures.read_back(shards.totals({slot: z.sum() for slot, z in zeros.items()}))
+        names = [name for group in optimizer.param_groups for name in group.get("param_names", ())]
+        figures = {
+            f"zeros/{names[slot.position] if names else slot.position}": count / slot.param.numel()
+            for slot, count in counts.items()
+        }
+        before, self.zeros = self.zeros, {slot.position: mask for slot, mask in zeros.items()}
+        if zeros and before.keys() == self.zeros.keys():
+            flips = {s: (mask != before[s.position].to(mask)).sum() for s, mask in zeros.items()}
+            figures["sparsity/flips"] = measures.total(flips)
+        return figures
 
     def _write(self, figures: _Figures, *steps: int) -> None:
         if self.writer is not None:
@@ -94,18 +114,22 @@ class _Hook:
                     self.writer.add_scalar(self.folder + tag, value, step)
 
 
-def _steps_taken(optimizer: Optimizer) -> int:
+def _steps_taken(optimizer: Any) -> int:
     if isinstance(optimizer, SPS):
         return int(optimizer.param_groups[0]["step"])
-    return max((state.get("step", 0) for state in optimizer.state.values()), default=0)
+    return max((state.get("step", 0) for state in optimizer._param_states()), default=0)
 
 
-def _figures(optimizer: SplittingOptimizer | NewtonMethod) -> _Figures:
-    if isinstance(optimizer, NewtonMethod):
-        return {f"newton/{name}": value for name, value in optimizer._statistics().items()}
+def _figures(optimizer: Any) -> _Figures:
     # A method that evaluates B itself knows its own residual and step sizes.
     own: _Figures = getattr(optimizer, "_statistics", dict)()
-    return {**_step_sizes(optimizer), **_dual_norms(optimizer), **_structure(optimizer), **own}
+    if isinstance(optimizer, SecondOrderOptimizer):
+        figures = {f"newton/{name}": value for name, value in own.items()}
+    else:
+        figures = _step_sizes(optimizer) | own
+    if getattr(optimizer, "_regularizers", None):
+        figures = _by_regularizer(optimizer) | _structure(optimizer) | figures
+    return figures
 
 
 def _step_sizes(optimizer: SplittingOptimizer) -> _Figures:
@@ -122,38 +146,46 @@ def _step_sizes(optimizer: SplittingOptimizer) -> _Figures:
     return figures
 
 
-def _dual_norms(optimizer: SplittingOptimizer) -> _Figures:
-    """‖w_i‖ for each regularizer group, over all its tensors."""
-    figures = {}
-    for index, terms in enumerate(optimizer._layout().terms_of):
+def _by_regularizer(optimizer: SplittingOptimizer) -> _Figures:
+    """For each regularizer group, ‖w_i‖ over all its tensors, and the strength if it can matter."""
+    layout, figures = optimizer._layout(), {}
+    for index, terms in enumerate(layout.terms_of):
         squares: dict[Slot, Tensor] = {}
         for term in terms:
             for slot, key in zip(term.slots, term.keys, strict=False):  # a map has one dual
                 if key in slot.state:
                     squares[slot] = resolvents.dual(slot, key).square().sum() + squares.get(slot, 0)
-        op = optimizer._regularizers[index].op
-        name = repr(op).partition("(")[0].strip("<>")
-        figures[f"dual_norm/{index}_{name}"] = math.sqrt(_total(squares))
+        regularizer = optimizer._regularizers[index]
+        name = f"{index}_{repr(regularizer.op).partition('(')[0].strip('<>')}"
+        figures[f"dual_norm/{name}"] = math.sqrt(measures.total(squares))
+        if regularizer.ramp or regularizer.strength != 1 or isinstance(optimizer, ProxAdamW):
+            figures[f"strength/{name}"] = float(layout.strengths[index])
     return figures
+
+
+def _sparse_slots(optimizer: SplittingOptimizer) -> list[Slot]:
+    return [
+        slot
+        for slot in optimizer._layout().slots
+        if slot.param.numel() and any(t.base._structure == "zeros" for t in slot.terms.values())
+    ]
 
 
 def _structure(optimizer: SplittingOptimizer) -> _Figures:
     """Sparsity, penalty and violation, at z and at the point of `solution()`."""
-    layout, figures = optimizer._layout(), {}
-    if not layout.terms:
-        return {}
-    sparse = [s for s in layout.slots if any(t.op._structure == "zeros" for t in s.terms.values())]
+    layout, sparse, figures = optimizer._layout(), _sparse_slots(optimizer), {}
+    terms = layout.terms + layout.mapped
     entries = sum(slot.param.numel() for slot in sparse)
     for name, point in {"iterate": {}, "solution": optimizer._solution_point()}.items():
         at = functools.partial(_value, optimizer, point)
         if entries:
             zeros = {slot: (at(slot) == 0).sum() for slot in sparse}
-            figures[f"sparsity/{name}"] = _total(zeros) / entries
-        if any(term.op.is_constraint for term in layout.terms):
-            figures[f"violation/{name}"] = measures.violation(layout.terms, at)
-        if not all(term.op.is_constraint for term in layout.terms):
+            figures[f"sparsity/{name}"] = measures.total(zeros) / entries
+        if any(term.base.is_constraint for term in terms):
+            figures[f"violation/{name}"] = measures.violation(terms, at)
+        if not all(term.base.is_constraint for term in terms):
             with contextlib.suppress(NotImplementedError):  # a plain callable has no value
-                figures[f"penalty/{name}"] = measures.penalty(layout.terms, at)
+                figures[f"penalty/{name}"] = measures.penalty(terms, at)
     return figures
 
 
@@ -162,7 +194,3 @@ def _value(optimizer: SplittingOptimizer, point: Mapping[Slot, Tensor], slot: Sl
     if slot not in point:
         return optimizer._z(slot)
     return point[slot].to(slot.param.dtype).to(state_dtype(slot.param))
-
-
-def _total(values: Mapping[Slot, Tensor]) -> float:
-    return math.fsum(map(float, shards.totals(values).values()))

@@ -1,14 +1,14 @@
-"""SPSAdam against Adam with the penalties in its loss, on Fashion-MNIST.
+"""ProxAdamW and SPSAdam against Adam and proximal Adam, under penalties, on Fashion-MNIST.
 
     python benchmarks/networks/sparse_training.py ROOT [--model mlp|conv] [--constant]
-        [--rates LR ...]
+        [--rates LR ...] [--methods ...]
 
-Both get the same batches, initial weights and number of gradients. Each tries every rate on a seed
-of its own, and the rate with the lowest objective is then run on fresh seeds.
+All get the same batches, initial weights and number of gradients. Each tries every rate on a seed
+of its own, and the rate with the lowest objective is then run on fresh seeds. ProxAdamW is not
+tuned: it takes Adam's best rate.
 """
 
 import argparse
-import contextlib
 import statistics
 import sys
 from collections.abc import Sequence
@@ -20,13 +20,14 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import TensorDataset
 
-from torch_sps import SPSAdam, prox
+from torch_sps import ProxAdamW, SPSAdam, prox
 
 sys.path.append(str(Path(__file__).parents[2] / "examples"))
 from images import load_images, standardized
 
 L1, GROUP, BATCH, TUNING_SEED = 1e-4, 5e-4, 128, 100
 RATES = (3e-4, 1e-3, 2e-3, 3e-3, 5e-3, 1e-2)
+METHODS = ("Adam", "proximal Adam", "SPSAdam", "ProxAdamW")
 HEADER = "| optimizer | lr | objective | test accuracy, % | exact zeros, % | groups dropped |"
 
 
@@ -77,29 +78,57 @@ def conv() -> Network:
     )
 
 
+class ProximalAdam(torch.optim.Adam):
+    """Adam's step, and then each prox with that step's size: lr / √v̂, or a group's mean of it."""
+
+    def __init__(self, network: Network, lr: float) -> None:
+        super().__init__(network.model.parameters(), lr, fused=True)
+        self.penalized = network.penalized
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        super().step()
+        (group,) = self.param_groups
+        for weight, dims in self.penalized:
+            state = self.state[weight]
+            root = (state["exp_avg_sq"] / (1 - group["betas"][1] ** state["step"])).sqrt_()
+            root += group["eps"]
+            shrunk = prox.L1(L1)(weight, group["lr"] / root)
+            step = group["lr"] / root.mean(dims, keepdim=True)
+            weight.copy_(prox.GroupLasso(GROUP, dim=dims)(shrunk, step))
+
+
+def build(method: str, network: Network, lr: float) -> torch.optim.Optimizer:
+    params, regularizers = network.model.parameters(), network.regularizers()
+    if method == "ProxAdamW":  # with no decay, so that all minimize the same objective
+        return ProxAdamW(params, lr, weight_decay=0, regularizers=regularizers)
+    if method == "SPSAdam":
+        return SPSAdam(params, lr, regularizers=regularizers)
+    return (
+        torch.optim.Adam(params, lr, fused=True) if method == "Adam" else ProximalAdam(network, lr)
+    )
+
+
 def run(
     method: str, lr: float, seed: int, data: Sequence[TensorDataset], args: argparse.Namespace
 ) -> Result:
     torch.manual_seed(seed)
     network = mlp() if args.model == "mlp" else conv()
     model, (images, labels) = network.model, data[0].tensors
-    optimizer = (
-        SPSAdam(model.parameters(), lr, regularizers=network.regularizers())
-        if method == "SPSAdam"
-        else torch.optim.Adam(model.parameters(), lr, fused=True)
-    )
+    optimizer = build(method, network, lr)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.gradients)
     epochs = args.gradients * BATCH // len(labels) + 1
     order = torch.cat([torch.randperm(len(labels)) for _ in range(epochs)])
     for rows in order.split(BATCH)[: args.gradients]:
         optimizer.zero_grad()
         loss = cross_entropy(model(images[rows]), labels[rows])
-        (loss if method == "SPSAdam" else loss + network.penalty()).backward()
+        (loss + network.penalty() if method == "Adam" else loss).backward()
         optimizer.step()
         if not args.constant:
             scheduler.step()
-    with optimizer.solution() if isinstance(optimizer, SPSAdam) else contextlib.nullcontext():
-        return evaluate(network, *data)
+    if isinstance(optimizer, SPSAdam):
+        optimizer.finalize()
+    return evaluate(network, *data)
 
 
 @torch.no_grad()
@@ -134,6 +163,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--model", choices=["mlp", "conv"], default="mlp")
     parser.add_argument("--constant", action="store_true", help="no cosine decay")
     parser.add_argument("--rates", type=float, nargs="+", default=RATES)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--gradients", type=int, default=5600)
     parser.add_argument("--seeds", type=int, default=3, help="0 stops after the tuning")
     args = parser.parse_args(argv)
@@ -141,10 +171,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     data = standardized(*load_images(args.root))
 
     print(f"Every rate, on seed {TUNING_SEED}\n{HEADER}")
-    best = {}
-    for method in ("Adam", "SPSAdam"):
+    best: dict[str, float] = {}
+    for method in args.methods:
         objectives = {}
-        for lr in args.rates:
+        for lr in [best["Adam"]] if method == "ProxAdamW" and "Adam" in best else args.rates:
             result = run(method, lr, TUNING_SEED, data, args)
             report(method, lr, [result])
             objectives[lr] = result.objective

@@ -7,7 +7,6 @@ import torch
 
 from torch_sps import ProxAdamW, prox
 
-
 FLIP = 30  # the step before which the user rewrites the weights
 
 

@@ -6,7 +6,7 @@ import torch
 from support.events import read_scalars
 from torch.utils.tensorboard import SummaryWriter
 
-from torch_sps import SPS, AdaN, RegularizedNewton, monitor, prox
+from torch_sps import SPS, AdaN, ProxAdamW, RegularizedNewton, monitor, prox
 
 TARGET = np.array([3.0, -2.0, 0.05, -0.1, 0.6, 0.0])
 START = np.array([1.5, -0.5, 0.2, 0.0, 0.3, 0.0])
@@ -136,3 +136,34 @@ def test_the_trials_of_adan_are_its_doublings_of_h(tmp_path):
     assert logged["newton/H"][1] > 1e-6
     slope = 5 / np.sqrt(26)
     assert x.item() == pytest.approx(5 - slope / (26**-1.5 + logged["newton/lambda"][1]), rel=1e-5)
+
+
+def test_proxadamw_logs_zeros_by_layer_the_strength_and_the_entries_that_change_sides(tmp_path):
+    model = torch.nn.Sequential(torch.nn.Linear(5, 8), torch.nn.Linear(8, 5))
+    budget = {"params": "*weight", "prox": prox.Sparsity(0.5), "joint": True, "ramp": (0, 8)}
+    optimizer = ProxAdamW(model.named_parameters(), lr=0.1, regularizers=[budget])
+    zeros = {}
+    with SummaryWriter(tmp_path) as writer:
+        monitor.attach(optimizer, writer, every=4)
+        for step in range(1, 13):
+            optimizer.zero_grad()
+            model(torch.randn(4, 5)).sub(torch.randn(4, 5)).square().mean().backward()
+            optimizer.step()
+            zeros[step] = np.stack([layer.weight.detach().flatten() == 0 for layer in model])
+    logged = read_scalars(tmp_path)
+    assert logged["strength/0_Sparsity"] == {4: 1 - 0.5**3, 8: 1, 12: 1}
+    assert logged["zeros/1.weight"] == pytest.approx({k: zeros[k][1].mean() for k in (4, 8, 12)})
+    assert logged["sparsity/flips"] == {k: (zeros[k] != zeros[k - 4]).sum() for k in (8, 12)}
+    assert logged["sparsity/solution"][12] == 0.5 and logged["violation/iterate"][4] == 0
+
+
+def test_newton_under_a_map_logs_its_regularizers_too(tmp_path):
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = AdaN([x], regularizers=[{"prox": prox.L1(0.5), "map": lambda x: x.diff()}])
+    with SummaryWriter(tmp_path) as writer:
+        monitor.attach(optimizer, writer, every=1)
+        while not optimizer.converged:  # to (0.5, 2.5)
+            optimizer.step(lambda: (x - torch.tensor([0.0, 3.0])).square().sum() / 2)
+    last = {tag: values[max(values)] for tag, values in read_scalars(tmp_path).items()}
+    assert (last["penalty/solution"], last["dual_norm/0_L1"]) == pytest.approx((1.0, 0.5))
+    assert "newton/loss" in last

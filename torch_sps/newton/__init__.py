@@ -2,6 +2,7 @@
 
 from ._adan import AdaN
 from ._adaptive_rules import AdaNPlus, LevenbergMarquardt
+from ._base import SecondOrderOptimizer
 from ._core import NewtonMethod
 from ._fixed_rules import AICN, CubicNewton, Newton, RegularizedNewton
 
@@ -14,4 +15,5 @@ __all__ = [
     "Newton",
     "NewtonMethod",
     "RegularizedNewton",
+    "SecondOrderOptimizer",
 ]
