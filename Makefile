@@ -28,12 +28,12 @@ test-install: .venv/test.stamp
 	bash tests/packaging/fresh_installs.sh
 
 # Slow: clang with libc++, aarch64 under qemu-user, and the oldest Python. See docs/building.md.
-test-platforms: .venv/test.stamp
-	OLDEST_PYTHON=$(OLDEST_PYTHON) $(PYTEST) -m platform tests/platforms $(ARGS)
+test-platforms: .venv/test.stamp .venv/oldest.stamp
+	OLDEST_ENVIRONMENT=$(CURDIR)/.venv/oldest $(PYTEST) -m platform tests/platforms $(ARGS)
 
 # For a machine with a GPU: runs the device tests and the step benchmark, and prints a report.
 gpu-report: .venv/test.stamp .venv/benchmarks.stamp
-	$(BIN)/python tests/gpu/report.py $(ARGS)
+	$(BIN)/python tests/gpu/report.py
 
 benchmark-tools: .venv/benchmarks.stamp
 
@@ -43,6 +43,12 @@ clean:
 .venv/torch.stamp: constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) torch "setuptools>=77"
+	touch $@
+
+.venv/oldest.stamp: constraints.txt | .venv/torch.stamp
+	$(OLDEST_PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/pip install --quiet --constraint constraints.txt \
+		torch numpy hypothesis pytest "setuptools>=77"
 	touch $@
 
 # Rewritten only when a setting changes, which then rebuilds the kernels.

@@ -2,7 +2,6 @@
 
 import importlib.util
 import os
-import platform
 import re
 import shlex
 import shutil
@@ -143,7 +142,7 @@ class BuildKernels(build_ext):
     def build_cpu(self, ext: Extension) -> str:
         compiler = [*self.compiler.compiler_cxx, *COMMON_FLAGS, *HOST_FLAGS]
         compiler += user_flags("CPPFLAGS", "CXXFLAGS")
-        on_x86 = platform.machine() == "x86_64"
+        on_x86 = sysconfig.get_platform().endswith("x86_64")  # the target, in a cross build
 
         def compile_one(source: str) -> str:
             stem = Path(source).stem

@@ -11,7 +11,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Shard
 from torch.testing._internal.distributed.fake_pg import FakeStore
 
-from torch_sps import SPSAdam, prox
+from torch_sps import ProxAdamW, SPSAdam, prox
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def mesh():
 
 
 @pytest.mark.parametrize("fused", [False, True])
-@pytest.mark.parametrize("method", [SPSAdam])
+@pytest.mark.parametrize("method", [SPSAdam, ProxAdamW])
 def test_collectives_get_tensors_on_the_meshs_device(mesh, monkeypatch, method, fused):
     generator = torch.Generator().manual_seed(0)
     start, *gradients = torch.randn(5, 4, 3, dtype=torch.float64, generator=generator)

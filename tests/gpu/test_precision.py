@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 from torch_sps.foundation.precision import full_precision
 
 backends, aten = torch.backends, torch.ops.aten
@@ -78,7 +78,7 @@ def test_autocast_stops_at_the_block():
         assert (x @ x).dtype == torch.bfloat16
 
 
-@pytest.mark.parametrize("method", [SPS, SPSAdam])
+@pytest.mark.parametrize("method", [SPS, SPSAdam, ProxAdamW])
 @pytest.mark.parametrize("op", [prox.SpectralBall(1.0), prox.Nuclear(2.0)], ids=repr)
 def test_tf32_changes_no_bit_of_a_run(method, op):
     start, gradient = torch.randn(2, 20, 30)

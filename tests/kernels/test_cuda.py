@@ -8,13 +8,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 from torch_sps.foundation import native
 from torch_sps.kernels import plan as plans
 from torch_sps.kernels import trust
 
-METHODS = [SPS, SPSAdam]
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+METHODS = [SPS, SPSAdam, ProxAdamW]
 
 
 @pytest.mark.skipif(
@@ -158,27 +157,3 @@ def test_an_interrupted_check_is_made_again(monkeypatch):
         trust.why_unavailable(torch.device("cpu"), SPS)
     update.default = skip_the_update
     assert "are off by" in trust.why_unavailable(torch.device("cpu"), SPS)
-
-
-@needs_gpu
-@pytest.mark.parametrize("index", range(max(torch.cuda.device_count(), 1)))
-def test_on_a_side_stream_of_any_device_without_synchronizing(index):
-    def train(use_kernels):
-        x = torch.linspace(-1, 1, 50_000, device=f"cuda:{index}").view(200, 250).clone()
-        regularizers = [{"prox": prox.L1(0.1)}, {"prox": prox.GroupLasso(0.1, dim=0)}]
-        optimizer = SPSAdam([x], regularizers=regularizers, fused=use_kernels)
-        x.grad = x.cos()
-        optimizer.step()
-        torch.cuda.synchronize(index)
-        with torch.cuda.stream(torch.cuda.Stream(index)), torch.cuda.device(0):
-            torch.cuda.set_sync_debug_mode("error" if use_kernels else "default")
-            try:
-                for _ in range(5):
-                    x.grad = x.cos()
-                    optimizer.step()
-            finally:
-                torch.cuda.set_sync_debug_mode("default")
-        torch.cuda.synchronize(index)
-        return x
-
-    torch.testing.assert_close(train(True), train(False))

@@ -228,7 +228,8 @@ def zero_redundancy_is_right_without_regularizers_and_refuses_them(_):
 
 @case(original={"flat": False, "original": True})
 def fsdp1_is_refused(_, original):
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         model = FullyShardedDataParallel(
             Net(), device_id=torch.device("cpu"), use_orig_params=original
         )
