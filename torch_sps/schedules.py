@@ -12,6 +12,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from torch_sps.foundation.checkpoint import FORMAT_VERSION
 from torch_sps.foundation.options import positive
+from torch_sps.sps._rates import rho_key
 
 __all__ = ["SPSDecay", "SPSFixed"]
 
@@ -36,7 +37,8 @@ class _PublishedSchedule(LRScheduler):
 
     def _steps_of(self, group: dict[str, Any]) -> tuple[float, float]:
         constant = float(group.setdefault("initial_lr", float(group["lr"])))
-        return self._steps(constant, group.setdefault("initial_rho", group["rho"] or constant))
+        first_rho = group.setdefault("initial_rho", group[rho_key(group)] or constant)
+        return self._steps(constant, first_rho)
 
     def get_lr(self) -> list[float | Tensor]:
         return [self._steps_of(group)[0] for group in self.optimizer.param_groups]
@@ -44,12 +46,12 @@ class _PublishedSchedule(LRScheduler):
     def _update_lr(self, epoch: int | None = None) -> None:
         super()._update_lr(epoch)
         for group in self.optimizer.param_groups:
-            group["rho_lr"], group["rho"] = self._steps_of(group)
+            group["rho_lr"], group[rho_key(group)] = self._steps_of(group)
 
     def state_dict(self) -> dict[str, Any]:
         # Building a scheduler resets the groups, perhaps after the optimizer was loaded. Their
         # values are kept as they are, since another scheduler of a sequence may have set them.
-        steps = [[float(g["lr"]), g["rho"], g["rho_lr"]] for g in self.optimizer.param_groups]
+        steps = [[float(g["lr"]), g[rho_key(g)], g["rho_lr"]] for g in self.optimizer.param_groups]
         marks = {"version": FORMAT_VERSION, "schedule": self._name, "steps": steps}
         return {**super().state_dict(), **marks}
 
@@ -69,7 +71,7 @@ class _PublishedSchedule(LRScheduler):
         super().load_state_dict(own)
         for group, (lr, rho, rho_lr) in zip(groups, steps, strict=True):
             lr = group["lr"].fill_(lr) if isinstance(group["lr"], Tensor) else lr
-            group.update(lr=lr, rho=rho, rho_lr=rho_lr)
+            group.update({"lr": lr, rho_key(group): rho, "rho_lr": rho_lr})
 
 
 class SPSDecay(_PublishedSchedule):

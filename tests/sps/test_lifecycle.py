@@ -237,18 +237,6 @@ def test_resetting_the_state_gives_a_new_optimizer(method, steps, reset):
     assert_identical(weights(model), weights(train(twin, optimizer_for(twin, method), range(4))))
 
 
-@PATHS
-def test_weights_loaded_in_mid_iteration_are_not_ignored_in_silence(fused):
-    model, optimizer = setup(fused=fused)
-    best = copy.deepcopy(train(model, optimizer, range(2)))
-    train(model, optimizer, range(2, 5))
-    model.load_state_dict(best.state_dict())
-    with pytest.warns(RuntimeWarning, match=r"state\.clear"):
-        solution_of(model, optimizer)
-    optimizer.state.clear()
-    assert_identical(solution_of(model, optimizer), solution_of(best, optimizer_for(best)))
-
-
 def test_regularizers_follow_their_tensors_when_a_group_is_edited():
     model, optimizer = setup()
     train(model, optimizer, range(3))

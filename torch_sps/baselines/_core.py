@@ -30,7 +30,10 @@ class ProductSpaceOptimizer(SplittingOptimizer):
     #: Whether lr may be zero, as at the start of a warm-up.
     _can_pause: ClassVar[bool] = False
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any], regularizers: Regularizers):
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], regularizers: Regularizers, **neutral: Any
+    ):
+        options.refuse_keywords(neutral, type(self).__name__)
         super().__init__(params, self._checked(defaults), regularizers)
 
     def step(self, closure: Closure | None = None) -> Any:
@@ -167,8 +170,11 @@ class ProductSpaceOptimizer(SplittingOptimizer):
     def _restart_from_parameters(self) -> None:
         self._forget()
 
+    def _steps_taken(self) -> int:
+        return self.param_groups[0]["step"]
+
     def _forget(self) -> None:
-        for state in self.state.values():
+        for state in self._param_states():
             state["remembered"] = False
 
     def _check_supported(self, param: torch.Tensor, name: str) -> None:
@@ -191,8 +197,10 @@ class SearchingOptimizer(ProductSpaceOptimizer):
         scale: float = 1.0,
         maximize: bool = False,
         regularizers: Regularizers = (),
+        **neutral: Any,
     ) -> None:
-        super().__init__(params, {"lr": lr, "scale": scale, "maximize": maximize}, regularizers)
+        defaults = {"lr": lr, "scale": scale, "maximize": maximize}
+        super().__init__(params, defaults, regularizers, **neutral)
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
         super()._prepare_group(group)

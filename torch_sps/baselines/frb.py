@@ -81,6 +81,7 @@ class FRBVR(ProductSpaceOptimizer):
         scale: float = 1.0,
         maximize: bool = False,
         regularizers: Regularizers = (),
+        **neutral: Any,
     ) -> None:
         if (lr is None) == (lipschitz is None):
             raise ValueError("FRBVR needs either lr or lipschitz, from which it derives lr.")
@@ -91,7 +92,7 @@ class FRBVR(ProductSpaceOptimizer):
             lr = (1 - math.sqrt(1 - probability)) / (2 * options.positive("lipschitz", lipschitz))
         coin = {"probability": probability, "seed": operator.index(seed)}
         defaults = {"lr": lr, "scale": scale, "maximize": maximize, **coin}
-        super().__init__(params, defaults, regularizers)
+        super().__init__(params, defaults, regularizers, **neutral)
 
     def step(self, closure: Closure | None = None, full_closure: Closure | None = None) -> Any:
         """Take one iteration, and return the batch's loss at its start. An error changes nothing.

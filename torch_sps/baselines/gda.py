@@ -30,8 +30,10 @@ class GDA(ProductSpaceOptimizer):
         scale: float = 1.0,
         maximize: bool = False,
         regularizers: Regularizers = (),
+        **neutral: Any,
     ) -> None:
-        super().__init__(params, {"lr": lr, "scale": scale, "maximize": maximize}, regularizers)
+        defaults = {"lr": lr, "scale": scale, "maximize": maximize}
+        super().__init__(params, defaults, regularizers, **neutral)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Consume one gradient: the closure's if there is one, or else that in `.grad`."""

@@ -41,8 +41,9 @@ class StochasticTseng(ProductSpaceOptimizer):
         q̄ = J(q − α𝓑̃q),   q ← q̄ + α(𝓑̃q − 𝓑̃q̄),   α = lr · k^−decay in step k
 
     `step(closure)` calls the closure twice, and it should draw a new batch at each call.
-    `solution()` is built from the average. `residual(closure)` is that of one step of `Tseng` from
-    the average, with a closure over all the data. Set `decay=0` to leave α to a scheduler.
+    `solution()` is built from the average, which restarts when a strength changes.
+    `residual(closure)` is that of one step of `Tseng` from the average, with a closure over all the
+    data. Set `decay=0` to leave α to a scheduler.
 
     α must soon fall below 1/(L + √n), for a gradient with constant L and n regularizers a tensor.
     """
@@ -59,9 +60,10 @@ class StochasticTseng(ProductSpaceOptimizer):
         scale: float = 1.0,
         maximize: bool = False,
         regularizers: Regularizers = (),
+        **neutral: Any,
     ) -> None:
         defaults = {"lr": lr, "decay": decay, "scale": scale, "maximize": maximize}
-        super().__init__(params, defaults, regularizers)
+        super().__init__(params, defaults, regularizers, **neutral)
 
     def _checked(self, group: dict[str, Any]) -> dict[str, Any]:
         group["decay"] = options.positive("decay", group["decay"], or_zero=True)
@@ -99,7 +101,7 @@ class StochasticTseng(ProductSpaceOptimizer):
         memory = dict(zip(self._memory, (average, there), strict=False))
         following = descend(point, subtract(there, field), steps)
         for slot in self._commit(oracle, space, following, **memory):
-            slot.state["weight"] = weights[slot]
+            slot.state["weight"] = 0.0 if self._is_ramping() else weights[slot]
         return oracle.loss
 
     def _answer(self, space: Space) -> Vector:
@@ -119,7 +121,13 @@ class StochasticTseng(ProductSpaceOptimizer):
 
     def _restart_from_parameters(self) -> None:
         super()._restart_from_parameters()
-        for state in self.state.values():
+        self._restart_average()
+
+    def _problem_changed(self, source: int, former: float) -> None:
+        self._restart_average()
+
+    def _restart_average(self) -> None:
+        for state in self._param_states():
             state["weight"] = 0.0
 
 

@@ -19,12 +19,12 @@ from torch_sps.sps._rates import Rates
 
 
 class SPSAdam(SPS):
-    """SPS with Adam's momentum and preconditioner: the one to use for neural networks.
+    """SPS with Adam's momentum and preconditioner, for games between networks, such as GANs.
 
-    Put it where Adam stood, and move the penalties out of the loss into `regularizers`. Use two to
-    three times Adam's learning rate, since only every second gradient moves the iterate. Every prox
-    stays exact, so `solution()` is truly sparse and feasible. The convergence theorems for SPS do
-    not cover this variant.
+    For a network that only minimizes, use `ProxAdamW`. Here, take two to three times Adam's
+    learning rate, since only every second gradient moves the iterate. Every prox stays exact, so
+    `solution()` is truly sparse and feasible. The convergence theorems for SPS do not cover this
+    variant.
 
     Each gradient updates Adam's two moments. The update is then SPS's, with the bias-corrected
     first moment m̂ in place of the gradient, and the metric
@@ -55,7 +55,9 @@ class SPSAdam(SPS):
         regularizers: Regularizers = (),
         fused: bool | None = None,
         check_finite: bool = False,
+        **neutral: Any,
     ) -> None:
+        options.refuse_keywords(neutral, type(self).__name__)
         steps = {"lr": lr, "rho": rho, "tau": tau, "scale": scale, "dual_scale": dual_scale}
         defaults = {**steps, "maximize": maximize, "betas": betas, "eps": eps}
         self._set_up(params, defaults, regularizers, fused, check_finite)
@@ -94,15 +96,11 @@ class SPSAdam(SPS):
         for slot in slots:
             if count := slot.state["step"]:
                 v, rate = shards.local(slot.state["exp_avg_sq"]), rates[slot.group]
-                steps[slot] = rate.tau * plain.preconditioner(v, slot.state[MEAN], count, rate)
+                steps[slot] = rate.tau * plain.preconditioner(
+                    slot, v, slot.state[MEAN], count, rate
+                )
         return steps
 
 
 def _moment_options(group: dict[str, Any]) -> tuple[float, float, float]:
-    betas = group["betas"]
-    if not isinstance(betas, Sequence) or len(betas) != 2:
-        raise TypeError(f"betas must be a pair of numbers, like (0.9, 0.999); got {betas!r}.")
-    beta1, beta2 = (options.positive("betas", beta, or_zero=True) for beta in betas)
-    if max(beta1, beta2) >= 1:
-        raise ValueError(f"betas must be less than 1; got {betas!r}.")
-    return beta1, beta2, options.positive("eps", group["eps"])
+    return *options.betas(group["betas"]), options.positive("eps", group["eps"])

@@ -1,17 +1,18 @@
 """Runs one half of an SPS iteration, sharing the tensors out between the two back ends."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torch_sps.kernels import trust
 from torch_sps.regularizers import resolvents, shards
-from torch_sps.regularizers.layout import Slot, terms_on
+from torch_sps.regularizers.layout import Layout, Slot, mapped_on, terms_on
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.sps import _fused as fused
 from torch_sps.sps import _plain as plain
-from torch_sps.sps._plain import Gradients
+from torch_sps.sps._plain import Gradients, Pulls
 from torch_sps.sps._rates import Rates
 
 
@@ -24,7 +25,9 @@ class Engine:
     def __init__(self, slots: Sequence[Slot], method: Any, use_kernels: bool | None) -> None:
         self.slots, self.adam = slots, (adam := method._adam)
         shards.refuse_shared_memory(slots)
-        batches, self.plain_slots = trust.share_out(slots, method, use_kernels)
+        batches, left = trust.share_out([s for s in slots if not s.mapped], method, use_kernels)
+        self.plain_slots = left + [slot for slot in slots if slot.mapped]
+        self.mapped = mapped_on(slots)
         self.batches = [fused.Batch(members, adam) for members in batches]
 
         native = {term for batch in self.batches for term in batch.native_terms}
@@ -35,13 +38,19 @@ class Engine:
         sharded = [slot for slot in slots if shards.is_sharded(slot.param)]
         self.mean_slots = dict.fromkeys(self.plain_slots + sharded if adam else [])
 
-    def look_ahead(self, gradients: Gradients, rates: Sequence[Rates]) -> None:
-        self._keep_means(plain.next_means(_among(gradients, self.mean_slots), rates))
+    def look_ahead(self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
+        if self.mean_slots:
+            self._keep_means(plain.next_means(_among(gradients, self.mean_slots), rates))
         for batch in self.batches:
             batch.look_ahead(gradients, rates)
-        plain.look_ahead(_among(gradients, self.plain_slots), rates)
+        if self.plain_slots:
+            plain.look_ahead(_among(gradients, self.plain_slots), rates, pulls)
 
-    def update(self, gradients: Gradients, rates: Sequence[Rates]) -> None:
+    def update(self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
+        if not (self.tau_slots or self.mean_slots):  # the kernels do it all
+            for batch in self.batches:
+                batch.update(gradients, rates, {}, {})
+            return
         own: dict[Slot, Step] = {slot: rates[slot.group].tau for slot in self.tau_slots}
         means: dict[Slot, Tensor] = {}
         if self.adam:
@@ -49,14 +58,14 @@ class Engine:
             for slot in own:
                 rate, count = rates[slot.group], slot.state["step"] + 1
                 v = plain.second_moment(slot, gradients[slot], rate)
-                own[slot] = plain.preconditioner(v, means[slot], count, rate).mul_(rate.tau)
+                own[slot] = plain.preconditioner(slot, v, means[slot], count, rate).mul_(rate.tau)
         taus = resolvents.share_steps(own)
         points = resolvents.resolve(self.python_terms, taus, plain.iterate)
 
         self._keep_means(means)
         for batch in self.batches:
             batch.update(gradients, rates, taus, points)
-        plain.update(_among(gradients, self.plain_slots), rates, taus, points)
+        plain.update(_among(gradients, self.plain_slots), rates, taus, points, pulls)
 
     def _keep_means(self, means: Mapping[Slot, Tensor]) -> None:
         for slot in self.mean_slots:
@@ -65,3 +74,26 @@ class Engine:
 
 def _among(gradients: Gradients, slots: Iterable[Slot]) -> Gradients:
     return {slot: gradients[slot] for slot in slots}
+
+
+class Plans:
+    """What SPS derives from a layout, so that a step need not."""
+
+    def __init__(self, layout: Layout, groups: int, method: type, fused: bool | None) -> None:
+        self.most_regularizers = [0] * groups
+        for slot in layout.slots:
+            most = self.most_regularizers
+            most[slot.group] = max(most[slot.group], len(slot.terms) + len(slot.mapped))
+        self._build = functools.partial(Engine, method=method, use_kernels=fused)
+        self._everyone = layout.slots
+        self._engines: dict[tuple[Slot, ...] | None, Engine] = {}
+
+    def engine(self, slots: list[Slot], allocate: Callable[[list[Slot]], None]) -> Engine:
+        key = None if slots is self._everyone else tuple(slots)
+        if key not in self._engines:
+            if len(self._engines) >= 8:  # models with routing use a new set at every step
+                del self._engines[next(iter(self._engines))]
+            engine = self._build(slots)
+            allocate(slots)
+            self._engines[key] = engine
+        return self._engines[key]

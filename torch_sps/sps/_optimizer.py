@@ -1,9 +1,11 @@
 """Stochastic projective splitting as a `torch.optim.Optimizer`."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Literal
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -11,23 +13,28 @@ from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
 from torch_sps.foundation.closures import call
-from torch_sps.foundation.endings import warn
 from torch_sps.kernels import trust
-from torch_sps.regularizers import shards
+from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.groups import Regularizers
-from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.regularizers.layout import Layout, Slot, Term
 from torch_sps.regularizers.resolvents import Step
+from torch_sps.regularizers.undo import undone_on_error
 from torch_sps.solution.optimizer import SplittingOptimizer
-from torch_sps.sps._engine import Engine
+from torch_sps.sps import _mapped as mapped
+from torch_sps.sps._engine import Engine, Plans
+from torch_sps.sps._halves import Halves
 from torch_sps.sps._plain import Gradients, iterate
-from torch_sps.sps._rates import Rates, read_rates
+from torch_sps.sps._rates import Rates, is_wrappers_rho, read_rates, rho_key
+from torch_sps.sps._review import Review
+from torch_sps.sps._writes import Witness
 
 
 class SPS(SplittingOptimizer):
     """Stochastic projective splitting, for convex problems and monotone games on minibatches.
 
     Use it where you would use SGD, when there are non-smooth regularizers or constraints, or a
-    player who maximizes. For neural networks use `SPSAdam`. Read results inside `solution()`.
+    player who maximizes. For GANs use `SPSAdam`, and for other networks `ProxAdamW`.
+    Read results inside `solution()`.
 
     Each `step()` consumes one gradient, and two make an iteration. With B the gradient and J_i the
     prox of regularizer i of n:
@@ -41,6 +48,7 @@ class SPS(SplittingOptimizer):
         params: Parameters or groups. A group can set each option from `lr` to `maximize`.
         lr: The step size α, which any scheduler can drive.
         rho: The look-ahead step at the first `lr`, by default equal to it. It follows √lr.
+            In a group whose `"rho"` is a wrapper's, it is called `"own_rho"`.
         tau: The resolvents' step, by default ten times the first `lr`. Keep lr/τ below 2/(n + 1).
         scale: The group's metric: it multiplies lr, ρ and τ, and divides the dual step.
         dual_scale: The dual step over `lr`, by default 1/τ². The published method has 1.
@@ -48,10 +56,13 @@ class SPS(SplittingOptimizer):
         regularizers: Regularizer groups; see `add_regularizer`.
         fused: None takes the compiled kernels where it can, True insists, False is plain PyTorch.
         check_finite: Raise on a non-finite gradient, before anything moves.
+        **neutral: Adam's keywords, at values that ask for nothing, such as `weight_decay=0`.
     """
 
     _adam: ClassVar[bool] = False
-    _ahead: "_Ahead"
+    _takes_maps = True
+    _witness: Witness
+    _balances: "WeakKeyDictionary[Any, dict[tuple[str, ...], Tensor]]"
 
     def __init__(
         self,
@@ -66,7 +77,9 @@ class SPS(SplittingOptimizer):
         regularizers: Regularizers = (),
         fused: bool | None = None,
         check_finite: bool = False,
+        **neutral: Any,
     ) -> None:
+        options.refuse_keywords(neutral, type(self).__name__)
         steps = {"lr": lr, "rho": rho, "tau": tau, "scale": scale, "dual_scale": dual_scale}
         self._set_up(params, {**steps, "maximize": maximize}, regularizers, fused, check_finite)
 
@@ -80,13 +93,16 @@ class SPS(SplittingOptimizer):
     ) -> None:
         self._fused = None if fused is None else options.flag("fused", fused)
         self._check_finite = options.flag("check_finite", check_finite)
+        self._halves, self._review = Halves(), Review()
         super().__init__(params, self._checked(defaults), regularizers)
 
     @property
     def uses_kernels(self) -> bool:
-        """Whether the compiled kernels update every trainable parameter."""
+        """Whether the compiled kernels update every trainable parameter. None under a map is."""
         return self._fused is not False and not any(
-            trust.why_unavailable(slot.param.device, self._family()) or trust.why_unsuitable(slot)
+            trust.why_unavailable(slot.param.device, self._family())
+            or trust.why_unsuitable(slot)
+            or slot.mapped
             for slot in self._layout().slots
             if slot.param.requires_grad or slot.param.grad is not None
         )
@@ -96,42 +112,80 @@ class SPS(SplittingOptimizer):
 
         A closure, if given, is called once to compute that gradient, and its result is returned.
         """
-        loss = call(closure)
+        loss = None if closure is None else call(closure)
         self._advance()
         return loss
 
+    def residual(self, kind: Literal["R", "G"] = "R") -> float:
+        with self._showing_solution():
+            return super().residual(kind)
+
+    def state_dict(self) -> dict[str, Any]:
+        with self._showing_solution():
+            return super().state_dict()
+
     @torch._disable_dynamo
-    @torch.no_grad()
     def _advance(self) -> None:
+        with torch.set_grad_enabled(False):  # at half the cost of no_grad()
+            self._take_half()
+
+    def _take_half(self) -> None:
         if not self.state and self._is_probe():
             self._layout()
             return
         layout = self._begin_step()
-        plans = self._plans_for(layout)
-        rates = self._rates()
         given = {slot: shards.local_gradient(slot.param) for slot in layout.slots}
         if self._check_finite:
-            _refuse_non_finite(given)
-        second_half = self.param_groups[0]["step"] % 2
-        slots = layout.with_ties(
-            slot for slot, grad in given.items() if grad is not None or slot.state["step"] % 2
-        )
-        engine = plans.engine(slots, self._allocate)
-        if not second_half:
-            engine.look_ahead(given, rates)
-        elif late := [slot for slot in slots if slot.state["step"] % 2 == 0]:
-            with _undone_on_error(late if engine.python_terms else []):  # only a prox can fail
-                self._look_ahead_late(plans.engine(late, self._allocate), rates)
-                engine.update(given, rates)
-        else:
-            engine.update(given, rates)
-        self._end_step(slots)
-        self._ahead.watch([] if second_half else [slot.param for slot in slots])
-        for group, rate in zip(self.param_groups, rates, strict=True):
+            measures.refuse_non_finite(given)
+        if self._halves.rests:
+            self._halves.rests = False
+            return
+        groups, step = self.param_groups, self._steps_taken()
+        if self._review.peaks:
+            self._review.rates(groups, self._adam, self._plans_for(layout).most_regularizers)
+        if step % 64 == 0:
+            self._review.gradients(given)
+            for group in groups if self._adam else ():
+                self._review.rho(group, self.defaults["rho"])
+        rates = self._rates()
+        slots, absent = layout.slots, [slot for slot, grad in given.items() if grad is None]
+        if absent:
+            idle = {
+                slot for slot in absent if not (slot.state["step"] % 2 or mapped.is_moved(slot))
+            }
+            slots = layout.with_ties(slot for slot in slots if slot not in idle)
+        engine = self._plans_for(layout).engine(slots, self._allocate)
+        (self._update if step % 2 else self._look_ahead)(layout, engine, given, rates)
+        self._end_step(engine.slots)
+        for group, rate in zip(groups, rates, strict=True):
             group["step"] += 1
             group["last_rho"] = rate.rho
             if not group["first_lr"]:
                 group["first_lr"] = group["rho_lr"] = float(group["lr"])
+        self._halves.see(layout, given, absent, step + 1, rates[-1].beta1)
+
+    def _look_ahead(
+        self, layout: Layout, engine: Engine, gradients: Gradients, rates: list[Rates]
+    ) -> None:
+        duals = {term: resolvents.mapped_dual(term) for term in engine.mapped}
+        engine.look_ahead(gradients, rates, mapped.pull_back(duals))
+        self._witness.watch(engine.slots)
+
+    def _update(
+        self, layout: Layout, engine: Engine, gradients: Gradients, rates: list[Rates]
+    ) -> None:
+        self._witness.adopt()
+        slopes, duals = mapped.resolve(engine.mapped, rates, self._map_step)
+        pulls = mapped.pull_back(slopes)
+        if late := [slot for slot in engine.slots if slot.state["step"] % 2 == 0]:
+            with undone_on_error(late if engine.python_terms else []):  # only a prox can fail
+                self._look_ahead_late(self._plans_for(layout).engine(late, self._allocate), rates)
+                engine.update(gradients, rates, pulls)
+        else:
+            engine.update(gradients, rates, pulls)
+        self._witness.close()
+        for term, dual in duals.items():
+            resolvents.mapped_dual(term).copy_(dual)
 
     def _is_probe(self) -> bool:
         """Whether this is the idle step by which torch.distributed.checkpoint fills the state."""
@@ -144,7 +198,7 @@ class SPS(SplittingOptimizer):
         then = [
             r._replace(rho=g["last_rho"]) for r, g in zip(rates, self.param_groups, strict=True)
         ]
-        engine.look_ahead(dict.fromkeys(engine.slots), then)
+        engine.look_ahead(dict.fromkeys(engine.slots), then, {})
         for slot in engine.slots:
             slot.state["step"] += 1
 
@@ -153,13 +207,16 @@ class SPS(SplittingOptimizer):
         if not isinstance(group["lr"], Tensor):  # whose owner may change it in place
             group["lr"] = lr
         group["scale"] = options.positive("scale", group["scale"])
-        for name in ("rho", "tau", "dual_scale"):
+        for name in (rho_key(group), "tau", "dual_scale"):
             if group[name] is not None:
                 group[name] = options.positive(name, group[name])
         group["maximize"] = options.flag("maximize", group["maximize"])
         return group
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
+        rho, default = group["rho"], self.defaults["rho"]
+        if "adaptive" in group or (rho != default and is_wrappers_rho(rho)):  # SAM's second key
+            group.setdefault("own_rho", default)
         self._checked(group)
         # τ's default comes from first_lr, and "rho" is the look-ahead step when lr is rho_lr.
         group["first_lr"] = group["rho_lr"] = float(group["lr"])
@@ -168,13 +225,14 @@ class SPS(SplittingOptimizer):
         if self._fused:
             for device in {param.device for param in group["params"]}:
                 trust.insist_on(trust.why_unavailable(device, self._family()))
+        self._review.peaks[len(self.param_groups)] = 0.0
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
         return ("z", *slot.terms)
 
-    def _plans_for(self, layout: Layout) -> "_Plans":
+    def _plans_for(self, layout: Layout) -> Plans:
         if layout.plans is None:
-            layout.plans = _Plans(layout, len(self.param_groups), self._family(), self._fused)
+            layout.plans = Plans(layout, len(self.param_groups), self._family(), self._fused)
         return layout.plans
 
     def _rates(self) -> list[Rates]:
@@ -188,29 +246,63 @@ class SPS(SplittingOptimizer):
     def _z(self, slot: Slot) -> Tensor:
         return iterate(slot)
 
-    @contextlib.contextmanager
-    def _showing_solution(self) -> Iterator[None]:
-        self._ahead.warn_if_written_to()
-        try:
-            yield
-        finally:
-            self._ahead.watch(self._ahead.params)
+    def _map_step(self, term: Term) -> Step:
+        own = self._own_steps([slot for slot in term.slots if mapped.is_moved(slot)]).values()
+        tau = max((s.max() if isinstance(s, Tensor) else s for s in own), default=1.0)
+        group = self.param_groups[term.slots[0].group]
+        if group["tau"] is not None and group["dual_scale"] is not None:
+            return tau  # the method as published
+        known = self._balances.setdefault(term.map, {})
+        if term.keys not in known:
+            known[term.keys] = mapped.balance(term)
+        return tau * known[term.keys]
+
+    def _steps_taken(self) -> int:
+        return self.param_groups[0]["step"]
+
+    def _showing_solution(self) -> contextlib.AbstractContextManager[None]:
+        is_shown = self._swap.set_aside is not None
+        return contextlib.nullcontext() if is_shown else self._witness.as_adopted()
+
+    def _review_solution(self, point: Mapping[Slot, Tensor]) -> None:
+        self._review.solution(point, iterate)
 
     def _family(self) -> type:
         return self._method() if self._adam else SPS
 
     def _transients(self) -> dict[str, Any]:
-        return {**super()._transients(), "_ahead": _Ahead()}
+        return {**super()._transients(), "_witness": Witness(), "_balances": WeakKeyDictionary()}
+
+    def _notes(self) -> dict[str, Any]:
+        peaks = list(self._review.peaks.items())
+        return {**super()._notes(), "halves": self._halves.save(), "peaks": peaks}
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        super()._read_notes(notes)
+        self._halves.load(notes.get("halves", {}))
+        self._review.peaks = dict(notes.get("peaks", ()))
 
     def _after_load(self) -> None:
         super()._after_load()
-        self._ahead.watch([])
+        self._witness.forget()
 
     def _restart_from_parameters(self) -> None:
         # An open iteration is closed, so that the next step looks ahead from the new point.
-        for counter in (*self.param_groups, *self.state.values()):
+        states = self._param_states()
+        for counter in (*self.param_groups, *states):
             counter["step"] += counter["step"] % 2
-        self._ahead.watch([])
+        self._witness.forget()
+        if not any(state["step"] for state in states):
+            self._halves.load({})
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._showing_solution():
+            held = {key: copy.copy(value) for key, value in self.state.items()}
+        return {**super().__getstate__(), "state": defaultdict(dict, held)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        earlier = {"_halves": Halves(), "_review": Review()} if "defaults" in state else {}
+        super().__setstate__(earlier | state)
 
 
 class DSEG(SPS):
@@ -231,7 +323,9 @@ class DSEG(SPS):
         maximize: bool = False,
         fused: bool | None = None,
         check_finite: bool = False,
+        **neutral: Any,
     ) -> None:
+        options.refuse_keywords({k: v for k, v in neutral.items() if k != "regularizers"}, "DSEG")
         super().__init__(
             params,
             lr,
@@ -240,90 +334,9 @@ class DSEG(SPS):
             maximize=maximize,
             fused=fused,
             check_finite=check_finite,
+            regularizers=neutral.get("regularizers"),
         )
 
     def add_regularizer(self, group: Mapping[str, Any]) -> None:
         """Refused: with a regularizer, the method is `SPS`."""
         raise TypeError("DSEG takes no regularizers. Use SPS, which has the same options.")
-
-
-class _Ahead:
-    """In mid-iteration: the parameters that hold a look-ahead point, and their writes so far."""
-
-    def __init__(self) -> None:
-        self.watch([])
-
-    def watch(self, params: list[Tensor]) -> None:
-        self.params = params
-        self._writes = self._count()
-
-    def _count(self) -> int:
-        try:
-            return sum([param._version for param in self.params])
-        except RuntimeError:  # inference tensors keep no count
-            return 0
-
-    def warn_if_written_to(self) -> None:
-        if self._count() != self._writes:
-            warn(
-                "The parameters were changed in mid-iteration, when the iterate is in the "
-                "optimizer's state, so the solution ignores the change. After loading other "
-                "weights, load their optimizer state too or call optimizer.state.clear()."
-            )
-
-
-class _Plans:
-    """What SPS derives from a layout, so that a step need not."""
-
-    def __init__(self, layout: Layout, groups: int, method: type, fused: bool | None) -> None:
-        self.most_regularizers = [0] * groups
-        for slot in layout.slots:
-            most = self.most_regularizers
-            most[slot.group] = max(most[slot.group], len(slot.terms))
-        self._build = functools.partial(Engine, method=method, use_kernels=fused)
-        self._engines: dict[tuple[Slot, ...], Engine] = {}
-
-    def engine(self, slots: list[Slot], allocate: Callable[[list[Slot]], None]) -> Engine:
-        key = tuple(slots)
-        if key not in self._engines:
-            if len(self._engines) >= 8:  # models with routing use a new set at every step
-                del self._engines[next(iter(self._engines))]
-            engine = self._build(slots)
-            allocate(slots)
-            self._engines[key] = engine
-        return self._engines[key]
-
-
-@contextlib.contextmanager
-def _undone_on_error(slots: list[Slot]) -> Iterator[None]:
-    counts = [slot.state["step"] for slot in slots]
-    tensors = [
-        shards.local(value)
-        for slot in slots
-        for value in (slot.param, *slot.state.values())
-        if isinstance(value, Tensor)
-    ]
-    copies = [tensor.clone() for tensor in tensors]
-    try:
-        yield
-    except BaseException:
-        for tensor, copy in zip(tensors, copies, strict=True):
-            tensor.copy_(copy)
-        for slot, count in zip(slots, counts, strict=True):
-            slot.state["step"] = count
-        raise
-
-
-def _refuse_non_finite(gradients: Gradients) -> None:
-    # The extremes show NaN and infinity without a temporary. Every rank reaches the same verdict.
-    faults = {
-        slot: torch.stack(grad.aminmax() if grad.numel() else [grad.sum()]).mul(0).sum().float()
-        for slot, grad in gradients.items()
-        if grad is not None
-    }
-    for slot, fault in shards.totals(faults).items():
-        if fault.isnan():
-            raise FloatingPointError(
-                f"The gradient of {slot.name} is not finite. Nothing was changed: skip this "
-                "batch, or lower lr if the run is diverging."
-            )

@@ -1,6 +1,7 @@
 """The SPS update in plain PyTorch: the reference for the kernels, and the path on other devices.
 
 Each half takes the gradients by slot (None counts as zero) and the rates by group.
+`pulls` has what regularizers under a map add to the gradient, past Adam's moments.
 """
 
 import functools
@@ -15,6 +16,7 @@ from torch_sps.regularizers.resolvents import Step
 from torch_sps.sps._rates import Rates
 
 Gradients = Mapping[Slot, Tensor | None]
+Pulls = Mapping[Slot, Tensor]
 
 #: No entry's √v counts as less than this share of the tensor's root mean square.
 RMS_FLOOR = 0.3
@@ -32,12 +34,14 @@ def iterate(slot: Slot) -> Tensor:
     return param if saved.dtype == param.dtype else resolvents.with_digits(param, saved)
 
 
-def look_ahead(gradients: Gradients, rates: Sequence[Rates]) -> None:
+def look_ahead(gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
     """Save z, and move the parameter to x_{n+1} = z − ρ s (B(z) + Σ w_i)."""
     for slot, grad in gradients.items():
         rate = rates[slot.group]
         z = shards.local(slot.state["z"]).copy_(iterate(slot))
         push, s = _absorb(slot, grad, rate)
+        if slot in pulls:
+            push += pulls[slot]
         for key in slot.terms:
             push += resolvents.dual(slot, key)
         shards.local(slot.param).copy_(_stepped(z, push, rate.rho, s))
@@ -48,12 +52,15 @@ def update(
     rates: Sequence[Rates],
     taus: Mapping[Slot, Step],
     points: Mapping[tuple[Slot, str], Tensor],
+    pulls: Pulls,
 ) -> None:
     """Step z along −Σ y_i and each dual along −(x_i − mean x), given the `points` x_i."""
     for slot, grad in gradients.items():
         rate, tau = rates[slot.group], taus[slot]
         param, z = shards.local(slot.param), shards.local(slot.state["z"])
         push, s = _absorb(slot, grad, rate)
+        if slot in pulls:
+            push += pulls[slot]
         if slot.terms:
             # Offsets from z keep the mean exact where all the x_i agree.
             offsets = {key: points[slot, key] - z for key in slot.terms}
@@ -91,7 +98,7 @@ def _absorb(slot: Slot, grad: Tensor | None, rate: Rates) -> tuple[Tensor, Tenso
     second_moment(slot, grad, rate, out=v)
     m = shards.local(slot.state["exp_avg"]).lerp_(field, 1 - rate.beta1)
     estimate = torch.div(m, 1 - rate.beta1**count, out=field)
-    return estimate, preconditioner(v, slot.state[MEAN], count, rate)
+    return estimate, preconditioner(slot, v, slot.state[MEAN], count, rate)
 
 
 def second_moment(
@@ -114,7 +121,11 @@ def next_means(gradients: Gradients, rates: Sequence[Rates]) -> dict[Slot, Tenso
     }
 
 
-def preconditioner(v: Tensor, mean: Tensor, count: int, rate: Rates) -> Tensor:
+def preconditioner(slot: Slot, v: Tensor, mean: Tensor, count: int, rate: Rates) -> Tensor:
     """1 / (max(√v̂, 0.3·√mean(v̂)) + eps), after `count` gradients."""
     floored = torch.maximum(v, RMS_FLOOR**2 * mean).div_(1 - rate.beta2**count)
-    return floored.sqrt_().add_(rate.eps).reciprocal_()
+    s = floored.sqrt_().add_(rate.eps).reciprocal_()
+    # With no smooth part there is nothing to adapt to, and under 1/eps no dual would move. A
+    # gradient of zeros may be just that of the starting point, so it gets a few steps.
+    may_be_absent = slot.mapped and (slot.param.grad is None or count > 8)
+    return s.masked_fill_(mean == 0, 1.0) if may_be_absent else s

@@ -1,7 +1,10 @@
 """The step sizes of one parameter group at one step, with SPS's defaults filled in."""
 
 import math
+import traceback
 from typing import Any, NamedTuple
+
+from torch.optim import Optimizer
 
 from torch_sps.foundation.options import positive
 
@@ -23,12 +26,27 @@ class Rates(NamedTuple):
     eps: float = 0.0
 
 
+def rho_key(group: dict[str, Any]) -> str:
+    """Where a group keeps ρ. Wrappers such as SAM keep a radius of theirs under "rho"."""
+    return "own_rho" if "own_rho" in group else "rho"
+
+
+def is_wrappers_rho(rho: Any) -> bool:
+    """Whether another optimizer, which is building this one, has that `rho` for its own."""
+    callers = (frame.f_locals.get("self") for frame, _ in traceback.walk_stack(None))
+    return any(
+        isinstance(caller, Optimizer) and vars(caller).get("defaults", {}).get("rho") is rho
+        for caller in callers
+    )
+
+
 def read_rates(group: dict[str, Any], regularizers: int) -> Rates:
     """`regularizers` is the largest number of them on any tensor of the group."""
     # Anyone can write to a group, so its options are checked at each use.
     lr, scale = positive("lr", group["lr"], or_zero=True), positive("scale", group["scale"])
     first_lr = group["first_lr"] or lr
-    rho = first_lr if group["rho"] is None else positive("rho", group["rho"], or_zero=True)
+    rho = group[rho_key(group)]
+    rho = first_lr if rho is None else positive("rho", rho, or_zero=True)
     rho *= math.sqrt(lr / (group["rho_lr"] or lr)) if lr else 0.0
     if group["tau"] is None:
         # The second term keeps lr/τ at half its stable limit, should a schedule raise lr.

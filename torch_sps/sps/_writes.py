@@ -1,0 +1,166 @@
+"""Notices weights that are written between the two halves of an iteration.
+
+The parameters then hold the look-ahead point x, and the iterate z is in the state, so the second
+half would discard a write. Writes through `.data` or NumPy leave no trace but the values. A copy of
+all values would cost half a step, so a large tensor is known by a sample of its entries.
+"""
+
+import contextlib
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sps.foundation.closures import bookkeeping
+from torch_sps.foundation.endings import warn
+from torch_sps.regularizers import shards
+from torch_sps.regularizers.layout import Slot
+
+_FEWEST_SAMPLED = 256
+
+
+class Witness:
+    """Remembers the look-ahead point, from the first half of an iteration until the second."""
+
+    def __init__(self) -> None:
+        self._wrote_now = self._wrote_last_time = self._is_habit = False
+        self.forget()
+
+    def forget(self) -> None:
+        self._slots: Sequence[Slot] = ()
+        self._records: list[_Record] = []
+        self._is_open = False
+
+    def watch(self, slots: Sequence[Slot]) -> None:
+        """Note the values that the first half has left in these parameters."""
+        if slots is not self._slots or not all(map(_Record.is_attached, self._records)):
+            by_device = defaultdict(list)
+            for slot in slots:
+                if not slot.param.is_meta:
+                    by_device[slot.param.device].append(slot)
+            with bookkeeping():
+                self._slots, self._records = slots, list(map(_Record, by_device.values()))
+        for record in self._records:
+            record.take()
+        self._is_open = True
+
+    def adopt(self) -> None:
+        """Before the second half: make what was written the iterate."""
+        slots, is_large = self._rewritten(may_wait=False)
+        if slots and self._wrote_last_time and not self._is_habit:
+            self._is_habit = True
+            warn(
+                "The weights are being changed after every step. After an odd step they are a "
+                "look-ahead point, so a small change is lost and a large one cancels the "
+                "look-ahead. Make the change after even steps only, state it as a regularizer, "
+                "or use ProxAdamW."
+            )
+        self._wrote_now |= bool(slots)
+        for slot in slots if is_large or not self._is_habit else ():
+            shards.local(slot.state["z"]).copy_(shards.local(slot.param))
+
+    def close(self) -> None:
+        """After the second half, when the parameters are the iterate again."""
+        self._wrote_last_time, self._wrote_now, self._is_open = self._wrote_now, False, False
+
+    @contextlib.contextmanager
+    def as_adopted(self) -> Iterator[None]:
+        """The same for a reader. It does not last, since the user may yet undo the write."""
+        with bookkeeping():
+            slots, is_large = self._rewritten(may_wait=True)
+            kept = {slot: slot.state["z"] for slot in slots if is_large or not self._is_habit}
+            for slot, z in kept.items():
+                slot.state["z"] = torch.empty_like(z)
+                shards.local(slot.state["z"]).copy_(shards.local(slot.param))
+        try:
+            yield
+        finally:
+            for slot, z in kept.items():
+                if slot.state:
+                    slot.state["z"] = z
+
+    def _rewritten(self, may_wait: bool) -> tuple[list[Slot], bool]:
+        """The slots with new values, and whether any has moved further than the look-ahead did."""
+        slots, is_large = [], False
+        for record in self._records if self._is_open else ():
+            for slot, x, z, now in () if record.is_intact(may_wait) else record.samples():
+                rounding = torch.finfo(slot.param.dtype).eps * x.nan_to_num(0, 0, 0).abs().max()
+                change = torch.where(((now - x).abs() <= rounding) | now.isnan(), 0, now - x)
+                # Clipping or masking x is a projection onto a set that holds z. It belongs to the
+                # look-ahead, and makes the iteration the projected extragradient method.
+                if change.any() and not change.dot(now - z) <= 4 * rounding * change.abs().sum():
+                    slots.append(slot)
+                    is_large |= not change.abs().max() <= (x - z).abs().max()
+        return slots, is_large
+
+
+class _Record:
+    """The sampled entries of some parameters on one device."""
+
+    def __init__(self, slots: list[Slot]) -> None:
+        self._slots = slots
+        self._params = [slot.param for slot in slots]
+        self._is_sharded = any(map(shards.is_sharded, self._params))
+        parts = [shards.local(param).detach() for param in self._params]
+        self._forms = [(part.shape, *_sampling(part)) for part in parts]
+        self._views = [_sample(p, *form[1:]) for p, form in zip(parts, self._forms, strict=True)]
+        # A tensor with gaps in memory gave a copy, whose address will never match.
+        self._addresses = [view.data_ptr() for view in self._views]
+        dtype = torch.float64 if any(p.dtype == torch.float64 for p in parts) else torch.float32
+        self._then = parts[0].new_empty(sum(map(len, self._views)), dtype=dtype)
+        # On many small pieces NumPy is several times faster.
+        self._arrays = None
+        if self._then.is_cpu and all(part.dtype == dtype for part in parts):
+            self._arrays = [np.from_dlpack(view) for view in self._views]
+            self._array = self._then.numpy()
+
+    def take(self) -> None:
+        if self._arrays:
+            np.concatenate(self._arrays, out=self._array)
+        else:
+            torch.cat(self._views, out=self._then)
+            self._counted = self._counted_writes()
+
+    def is_attached(self) -> bool:
+        params: Any = map(shards.local, self._params) if self._is_sharded else self._params
+        return list(map(Tensor.data_ptr, params)) == self._addresses
+
+    def is_intact(self, may_wait: bool) -> bool:
+        if not self.is_attached():
+            return False
+        if self._arrays:
+            return np.concatenate(self._arrays).tobytes() == self._array.tobytes()
+        # Reading values would stall an accelerator at every iteration.
+        if not (self._then.is_cpu or may_wait) and self._counted == self._counted_writes():
+            return True
+        return torch.equal(torch.cat(self._views, out=torch.empty_like(self._then)), self._then)
+
+    def samples(self) -> Iterator[tuple[Slot, Tensor, Tensor, Tensor]]:
+        """For each parameter still in mid-iteration: its entries of x, of z, and as they are."""
+        pieces = self._then.split([len(view) for view in self._views])
+        for slot, (shape, *how), x in zip(self._slots, self._forms, pieces, strict=True):
+            param = shards.local(slot.param).detach()
+            if slot.state.get("step", 0) % 2 and param.shape == shape and len(x):
+                z = _sample(shards.local(slot.state["z"]), *how).to(param.dtype)
+                yield slot, x, z.to(x), _sample(param, *how).to(x)
+
+    def _counted_writes(self) -> int:
+        return sum(param._version for param in self._params if not param.is_inference())
+
+
+def _sampling(tensor: Tensor) -> tuple[list[int], int]:
+    """The dims in memory order, and a stride that meets every row and column if that is cheap."""
+    size, rows = tensor.numel(), len(tensor) if tensor.dim() else 1
+    wanted = min(max(rows, size // max(rows, 1)), size // 64, 64 * _FEWEST_SAMPLED)
+    stride = max(size // max(wanted, _FEWEST_SAMPLED), 1)
+    while math.gcd(stride, size) > 1:
+        stride -= 1
+    return sorted(range(tensor.dim()), key=tensor.stride, reverse=True), stride
+
+
+def _sample(tensor: Tensor, order: Any, stride: Any) -> Tensor:
+    return tensor.permute(order).reshape(-1)[::stride]
