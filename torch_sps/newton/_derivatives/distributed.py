@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from .calls import Ask, Calls, for_other_ranks
 from .objective import Objective, Point
 
 Result = TypeVar("Result")
@@ -56,6 +57,25 @@ class Ranks:
             group = dist.distributed_c10d._resolve_process_group(self._name)
             shared = _SharedObjective(local, start, group, self._share(group, start))
             return shared.lead(step) if group.rank() == 0 else shared.follow()
+
+    def serve(self, local: Any, start: Tensor, step: Callable[[Ask | None], Result]) -> Result:
+        """Run a step on the first rank, which may call any method of every rank's `local`.
+
+        Every rank gets the same result, or an error. Without a group, `step` is given None.
+        """
+        with self.without_ddp_reduction():
+            if self._name is None:
+                return step(None)
+            group = dist.distributed_c10d._resolve_process_group(self._name)
+            self._share(group, start)  # which checks that the parameters agree
+            calls = Calls(local, group, start.device)
+            return calls.lead(step) if group.rank() == 0 else calls.follow()
+
+    def count(self) -> int:
+        """How many ranks there are."""
+        if self._name is None:
+            return 1
+        return dist.distributed_c10d._resolve_process_group(self._name).size()
 
     def _share(self, group: Any, start: Tensor) -> float:
         """This rank's weight in the objective."""
@@ -122,9 +142,7 @@ class _SharedObjective:
             x, result = step(self)
         except BaseException as error:
             self._announce(_Request.FINISH, self._start)
-            # The user's own errors may not pickle, and mean nothing on another rank.
-            told = RuntimeError(f"The step failed on rank {dist.get_rank()}: {error!r}")
-            self._conclude(error if self._failure is None and _is_builtin(error) else told)
+            self._conclude(for_other_ranks(error, self._failure))
             raise
         self._announce(_Request.FINISH, x)
         self._conclude(result)
@@ -183,7 +201,3 @@ class _SharedObjective:
         call = self._local.expand if request is _Request.EXPAND else self._local.evaluate
         point = call(vector)
         return torch.cat([vector.new_tensor([point.loss]), point.gradient])
-
-
-def _is_builtin(error: BaseException) -> bool:
-    return type(error).__module__ == "builtins"

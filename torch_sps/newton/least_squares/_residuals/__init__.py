@@ -1,0 +1,16 @@
+"""From a closure over parameters to residuals and their Jacobian, for each fit."""
+
+from .closure import ResidualClosure, sum_of_squares
+from .function import ClosureResiduals, Residuals
+from .ranks import GatheredResiduals
+from .space import Space, count_fits
+
+__all__ = [
+    "ClosureResiduals",
+    "GatheredResiduals",
+    "ResidualClosure",
+    "Residuals",
+    "Space",
+    "count_fits",
+    "sum_of_squares",
+]

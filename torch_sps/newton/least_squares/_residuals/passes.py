@@ -1,0 +1,94 @@
+"""Products of the Jacobian and its transpose with vectors, from the graph of the residuals."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from ..._derivatives import FlatParameters
+from ..._derivatives.closure import graph_nodes
+from ..._derivatives.hessians import CHUNK_BYTES
+from ..._vectors import dot, norm, random_signs
+
+Product = Callable[[Tensor], Tensor]
+
+
+class Passes:
+    """Works on flat vectors. The parameters must hold the point at which the graph was recorded."""
+
+    def __init__(self, residuals: Tensor, params: FlatParameters) -> None:
+        self._residuals, self._params = residuals, params
+
+    def pull(self, weights: Tensor, *, trace: bool = False) -> Tensor:
+        """Jᵀu, by a backward pass."""
+        with torch.set_grad_enabled(trace):
+            return self._backward(self._residuals, weights, trace)
+
+    @functools.cached_property
+    def push(self) -> Product | None:
+        """v ↦ Jv, or None if the graph has no second derivatives.
+
+        Jᵀu is linear in u, so a backward pass through it is a forward derivative. Unlike torch's
+        forward mode, that needs no function of the parameters, and does not run the closure again.
+        """
+        nodes = graph_nodes([self._residuals])
+        custom = any(isinstance(node, BackwardCFunction) for node in nodes)
+        weights = (random_signs if custom else torch.ones_like)(self._residuals).requires_grad_()
+        try:
+            pulled = self.pull(weights, trace=True)
+
+            def push(vector: Tensor) -> Tensor:
+                return torch.autograd.grad(pulled, weights, vector, retain_graph=True)[0]
+
+            if not pulled.requires_grad:
+                return None
+            # A custom function may leave its part out without a word.
+            if custom:
+                image = push(pulled.detach())
+                error = abs(dot(image, weights.detach()) - norm(pulled.detach()) ** 2)
+                return push if error <= self._params.epsilon**0.5 * norm(image) else None
+        except RuntimeError:  # torch has no one error for a missing derivative
+            return None
+        return push
+
+    def curvature(self) -> Product:
+        """The product with half the Hessian of the sum of squares, second derivatives included."""
+        gradient = self.pull(self._residuals, trace=True)
+        return lambda vector: self._backward(gradient, vector, trace=False)
+
+    @functools.cached_property
+    def chunk(self) -> int:
+        """How many vectors one pass can carry within the bound on memory."""
+        nodes = graph_nodes([self._residuals])
+        entries = sum(math.prod(value.shape) for node in nodes for value in node._input_metadata)
+        return max(CHUNK_BYTES // (2 * entries * self._residuals.element_size()), 1)
+
+    def each(self, product: Product, vectors: Tensor) -> Tensor:
+        """The product with each row, in one pass where that pays."""
+        if len(vectors) > 8:
+            with contextlib.suppress(RuntimeError), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                images = torch.vmap(product)(vectors)
+                # Batching gets a few operations wrong without a word, so check one product.
+                signs = random_signs(vectors[:, 0])
+                single = product(signs @ vectors)
+                error = norm(signs.to(images) @ images - single)
+                if error <= self._params.epsilon**0.5 * norm(single):
+                    return images
+        return torch.stack([product(vector) for vector in vectors])
+
+    def _backward(self, outputs: Tensor, weights: Tensor, trace: bool) -> Tensor:
+        pieces = torch.autograd.grad(
+            outputs,
+            self._params.tensors,
+            weights.to(outputs),
+            retain_graph=True,
+            create_graph=trace,
+            allow_unused=True,
+        )
+        return self._params.join(pieces)
