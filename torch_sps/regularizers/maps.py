@@ -62,9 +62,13 @@ class _Matrix(AffineMap):
                 f'The "map" has {matrix.shape[1]} columns, but its tensors have {sum(self._sizes)} '
                 "entries. To multiply a matrix from the left, pass `lambda x: G @ x`."
             )
-        matrix = matrix.to(self.device, self.dtype)
-        self._forward, self._backward = _by_rows(matrix), _by_rows(matrix.t())
-        self.matrix = self._forward
+        self._given = matrix.to(self.device, self.dtype)
+        self.matrix = self._forward = _by_rows(self._given)
+
+    @functools.cached_property
+    def _backward(self) -> Tensor:
+        with torch.inference_mode(False):
+            return _by_rows(self._given.t())
 
     def linear(self, parts: Sequence[Tensor]) -> Tensor:
         x = parts[0].reshape(-1) if len(parts) == 1 else torch.cat([p.reshape(-1) for p in parts])
