@@ -4,6 +4,8 @@
 // Every function is written over `Lanes`, which says what "one element" is: a number (OneLane,
 // below) or several neighbours (cpu/lanes.h, and its like in cuda/). Each method has the same
 // mathematics in PyTorch, and the tests hold the two together.
+//
+// Locals that may hold wide lanes are not const, since g++ would then keep them in memory.
 #pragma once
 
 #include <cmath>
@@ -54,6 +56,7 @@ struct Operator {
   // ProxAdamW only, where each operator has a τ of its own.
   bool carries_zeros;     // an entry that comes to it as zero leaves as zero
   T tau, inverse_tau;     // both are 0 until lr has been positive
+  T reach;                // see AdamWElement::held_back
   const T* tau_by_slice;  // the largest τ·s, if it couples entries
 
   template <class Visit>
@@ -72,6 +75,11 @@ SPS_INLINE V select(Mask mask, V yes, V no) {
 template <class V>
 SPS_INLINE V larger(V x, V floor) {
   return select(x < floor, floor, x);
+}
+
+template <class V>
+SPS_INLINE V magnitude(V x) {
+  return larger(x, -x);
 }
 
 template <class V>
@@ -163,10 +171,10 @@ struct Resolvent {
 
   // J(t), with the step τ.
   SPS_INLINE V at(V t, V tau) const {
-    const V zero = Lanes::all(0), one = Lanes::all(1);
-    const V a = op.a_each ? Lanes::load(op.a_each + i) : Lanes::all(op.a);
-    const V b = op.b_each ? Lanes::load(op.b_each + i) : Lanes::all(op.b);
-    const V step = tau * a;
+    V zero = Lanes::all(0), one = Lanes::all(1);
+    V a = op.a_each ? Lanes::load(op.a_each + i) : Lanes::all(op.a);
+    V b = op.b_each ? Lanes::load(op.b_each + i) : Lanes::all(op.b);
+    V step = tau * a;
     switch (op.kind) {
       case kSupplied: return a;
       case kZero: return t;
@@ -177,13 +185,13 @@ struct Resolvent {
       case kHinge: return t + clamp(one - t, zero, step);
       default: break;
     }
-    const V norm = Lanes::sqrt(Lanes::by_slice(op.squares, op.slices, i));
+    V norm = Lanes::sqrt(Lanes::by_slice(op.squares, op.slices, i));
     if (op.kind == kNorm) return select(norm <= step, zero, t * (one - step / norm));
     if (op.kind == kBall) return select(norm <= a, t, t * (a / norm));
 
-    const V bound = Lanes::all(op.squares[1]);
-    const V lifted = larger((bound + a * norm) / (one + a * a), zero);
-    const V outside = select(norm > zero, t * (a * lifted / norm), zero);
+    V bound = Lanes::all(op.squares[1]);
+    V lifted = larger((bound + a * norm) / (one + a * a), zero);
+    V outside = select(norm > zero, t * (a * lifted / norm), zero);
     if constexpr (kSingle) {
       if (op.holds_bound && i == 0) return norm <= a * bound && bound >= 0 ? t : lifted;
     }

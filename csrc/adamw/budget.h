@@ -23,7 +23,7 @@ class BudgetElement {
       : element_(element), op_(*element.operators) {}
 
   SPS_INLINE Entry before_step(const typename Element::Moments& now) const {
-    const auto metric = element_.metric_at(now.peak);
+    auto metric = element_.metric_at(now.peak);
     return entry_at(element_.descended(now, metric), metric);
   }
 
@@ -36,7 +36,7 @@ class BudgetElement {
 
   template <class Mask>
   SPS_INLINE void settle(const Entry& entry, Mask goes) const {
-    const V x = select(goes, Lanes::all(0), op_.a > 0 ? entry.t * share_kept(entry) : entry.t);
+    V x = select(goes, Lanes::all(0), op_.a > 0 ? entry.t * share_kept(entry) : entry.t);
     element_.move_to(x);
     Lanes::store(op_.dual + element_.i, (entry.t - x) * (op_.inverse_tau * entry.d));
   }
@@ -46,13 +46,13 @@ class BudgetElement {
   const Operator<T>& op_;
 
   SPS_INLINE Entry entry_at(V x, const typename Element::Metric& metric) const {
-    const V t = x + op_.tau * metric.s * Lanes::load(op_.dual + element_.i);
-    return {t, metric.d, larger(t, -t) * Lanes::sqrt(metric.d)};
+    V t = x + op_.tau * metric.s * Lanes::load(op_.dual + element_.i);
+    return {t, metric.d, magnitude(t) * Lanes::sqrt(metric.d)};
   }
 
   // √(1 − (threshold / score)⁴)
   SPS_INLINE V share_kept(const Entry& entry) const {
-    const V ratio = op_.a / entry.score, square = ratio * ratio;
+    V ratio = op_.a / entry.score, square = ratio * ratio;
     return Lanes::sqrt(larger(T(1) - square * square, Lanes::all(kLeastSquare)));
   }
 };

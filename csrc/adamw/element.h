@@ -65,11 +65,10 @@ struct AdamWElement {
 
   // The whole step. Returns the second moment, for a back end that sums it on the way.
   SPS_INLINE V update() const {
-    const Moments now = moments();
-    const Metric metric = metric_at(now.peak);
-    const V x = through<true>(job.operator_count, descended(now, metric), metric);
+    Moments now = moments();
+    Metric metric = metric_at(now.peak);
     keep(now);
-    move_to(x);
+    move_to(through<true>(job.operator_count, descended(now, metric), metric));
     return now.second;
   }
 
@@ -77,17 +76,17 @@ struct AdamWElement {
   SPS_INLINE V contribution(Quantity quantity, int operator_index) const {
     if (quantity == kSecondMoment) return Lanes::load(job.exp_avg_sq + i);
     const Operator<T>& op = operators[operator_index];
-    const Moments now = moments();
-    const Metric metric = metric_at(now.peak);
+    Moments now = moments();
+    Metric metric = metric_at(now.peak);
     if (quantity == kResolventStep) return op.tau * metric.s;
-    const V x = through<false>(operator_index, descended(now, metric), metric);
+    V x = through<false>(operator_index, descended(now, metric), metric);
     return Resolvent<Lanes>{op, i}.square(x + step_of(op, metric) * Lanes::load(op.dual + i));
   }
 
   SPS_INLINE Moments moments() const {
-    const V g = job.grad ? Lanes::widen(job.grad + i) : Lanes::all(0);
-    const V m = job.beta1 * Lanes::load(job.exp_avg + i) + job.rest1 * g;
-    const V v = job.beta2 * Lanes::load(job.exp_avg_sq + i) + job.rest2 * g * g;
+    V g = job.grad ? Lanes::widen(job.grad + i) : Lanes::all(0);
+    V m = job.beta1 * Lanes::load(job.exp_avg + i) + job.rest1 * g;
+    V v = job.beta2 * Lanes::load(job.exp_avg_sq + i) + job.rest2 * g * g;
     return {m, v, job.max_exp_avg_sq ? larger(v, Lanes::load(job.max_exp_avg_sq + i)) : v};
   }
 
@@ -99,7 +98,7 @@ struct AdamWElement {
 
   SPS_INLINE Metric metric_at(V peak) const {
     if (job.mean_square) peak = larger(peak, Lanes::all(job.share_of_mean * *job.mean_square));
-    const V d = larger(Lanes::sqrt(peak) * job.root_unbias2, Lanes::all(job.floor)) + job.eps;
+    V d = larger(Lanes::sqrt(peak) * job.root_unbias2, Lanes::all(job.floor)) + job.eps;
     return {d, T(1) / d};
   }
 
@@ -127,20 +126,28 @@ struct AdamWElement {
   // x after the first `count` operators.
   template <bool keeps_duals>
   SPS_INLINE V through(int count, V x, const Metric& metric) const {
-    const V zero = Lanes::all(0);
+    V zero = Lanes::all(0);
     for (int k = 0; k < count; ++k) {
       const Operator<T>& op = operators[k];
-      const V step = step_of(op, metric), t = x + step * Lanes::load(op.dual + i);
-      const V resolved = is_concave(op.kind) ? concave_resolvent<Lanes>(op, t, step)
-                                             : Resolvent<Lanes>{op, i}.at(t, step);
+      V step = step_of(op, metric), t = x + step * Lanes::load(op.dual + i);
+      V resolved = is_concave(op.kind) ? concave_resolvent<Lanes>(op, t, step)
+                                       : Resolvent<Lanes>{op, i}.at(t, step);
       if constexpr (keeps_duals) {
-        const V inverse_step =
+        V inverse_step =
             op.kind < kNorm ? op.inverse_tau * metric.d : select(step > zero, T(1) / step, zero);
         Lanes::store(op.dual + i, (t - resolved) * inverse_step);
       }
-      x = op.carries_zeros ? select(x == zero, zero, resolved) : resolved;
+      V next = op.reach < T(INFINITY) ? held_back(op, x, t, resolved) : resolved;
+      x = op.carries_zeros ? select(x == zero, zero, next) : next;
     }
     return x;
+  }
+
+  // A weight stays at x if the prox would move it further than a step can have. Its dual is then
+  // stale, since the weight or the strength was rewritten, and it alone moves.
+  SPS_INLINE V held_back(const Operator<T>& op, V x, V t, V resolved) const {
+    V push = magnitude(t - x) * (job.lr * op.inverse_tau);
+    return select(magnitude(resolved - x) > push + op.reach, x, resolved);
   }
 };
 

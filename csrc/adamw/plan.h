@@ -4,8 +4,8 @@
 //         maximum, the second moment's mean (if it sets a floor), and the duals. A budget's
 //         threshold follows the first of its duals.
 // rates:  for each group lr, β₁, β₂, eps, weight decay, and the gradient's sign
-// taus:   for each parameter with operators, the floor under √v̂ and then each operator's τ
-// counts: for each parameter, the gradients seen, with this one
+// taus:   for each parameter with operators, the floor under √v̂ and then each operator's τ and
+// reach counts: for each parameter, the gradients seen, with this one
 #pragma once
 
 #include "../plan.h"
@@ -79,10 +79,12 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
     op.carries_zeros = this->integer();
     const int64_t stage = this->integer();
     op.tau = in.taus.at(next_tau_++), op.inverse_tau = op.tau > 0 ? 1 / op.tau : 0;
+    op.reach = in.taus.at(next_tau_++);
     if (op.kind == kBudget) {
       const int job = static_cast<int>(this->jobs.size()) - 1;
-      STD_TORCH_CHECK(this->jobs[job].operator_count == 1 && in.params[job].is_cpu(),
-                      "a budget must be the only operator of a tensor on the CPU");
+      STD_TORCH_CHECK(this->jobs[job].operator_count == 1 && !this->jobs[job].mean_square &&
+                          in.params[job].is_cpu(),
+                      "a budget must be the only operator of a CPU tensor with no floor");
       const auto zeros = static_cast<int64_t>(c);
       const auto [entry, is_new] = budget_of_table_.try_emplace(table, budgets.size());
       if (is_new) budgets.push_back({zeros, in.counts[job], this->next_scalar_state(), {}});

@@ -26,13 +26,12 @@ class BudgetSweep {
     for (const int job : budget.jobs) pieces_.cut(plan, job, kSiftedPiece);
   }
 
-  // Adds each job's second moments to its entry of `sums`.
-  void run(std::vector<double>& sums) {
+  void run() {
     [[maybe_unused]] const FlushDenormals flush;
     // Without a dual, an entry that went by the guess could not be brought back.
     const bool may_guess = std::all_of(pieces_.begin(), pieces_.end(), has_dual);
     const Bracket<T> bracket = budget_.zeros > 0 && may_guess ? sampled() : Bracket<T>{};
-    const Sifted all = sift(bracket, sums);
+    const Sifted all = sift(bracket);
     const int64_t missing = budget_.zeros - all.below;
     if (budget_.zeros == 0) {
       *budget_.threshold = 0;
@@ -49,7 +48,6 @@ class BudgetSweep {
   // With its position among all the budget's entries, which breaks ties.
   using Rank = std::pair<Key, int64_t>;
 
-  static constexpr int64_t kSiftedPiece = 8192;  // its candidates fit on any thread's stack
   static constexpr Key kLargestKey = ~Key{0} >> 1;
   static constexpr int kDigitBits = 11;
   static constexpr double kDeviations = 4;  // the bracket misses less than once in 15,000 steps
@@ -82,18 +80,35 @@ class BudgetSweep {
     return x >> 16;
   }
 
+  // Calls `work(element, tag)` on the few entries that `entries_of(p, visit)` names in each piece.
+  // Each is far from the last, so the next piece's are fetched meanwhile.
+  template <class EntriesOf, class Work>
+  void at_scattered(const EntriesOf& entries_of, const Work& work) const {
+    pieces_.in_parallel([&](const Piece<Job>& piece, size_t p) {
+      if (p + 1 < pieces_.size()) {
+        const Range<Job>& next = pieces_[p + 1].range;
+        entries_of(p + 1, [&](int64_t offset, auto) {
+          const auto fetch = [&](const auto* array) { prefetch(array, next.begin + offset); };
+          next.job->for_each_array(fetch), fetch(next.operators->dual);
+        });
+      }
+      entries_of(p, [&](int64_t offset, auto tag) { work(element_at(piece, offset), tag); });
+    });
+  }
+
   // One score from each run of `stride` entries. The size balances its cost with the candidates'.
   std::vector<Key> sample() const {
-    const int64_t total = pieces_.elements(), stride = 1 + std::llround(4 * std::cbrt(total));
+    const int64_t total = pieces_.elements(), stride = 1 + std::llround(3 * std::cbrt(total));
     std::vector<Key> keys(total / stride);
-    pieces_.in_parallel([&](const Piece<Job>& piece, size_t) {
-      const int64_t begin = piece.elements_before, end = piece.elements_through();
+    const auto drawn = [&](size_t p, const auto& visit) {
+      const int64_t begin = pieces_[p].elements_before, end = pieces_[p].elements_through();
       for (int64_t run = begin / stride; run < std::ssize(keys) && run * stride < end; ++run) {
         const int64_t position = run * stride + scrambled(budget_.count * total + run) % stride;
-        if (position < begin || position >= end) continue;
-        const auto element = element_at(piece, position - begin);
-        keys[run] = key_of(BudgetElement(element).before_step(element.moments()).score);
+        if (position >= begin && position < end) visit(position - begin, run);
       }
+    };
+    at_scattered(drawn, [&](const Single<Job>& element, int64_t run) {
+      keys[run] = key_of(BudgetElement(element).before_step(element.moments()).score);
     });
     return keys;
   }
@@ -114,7 +129,7 @@ class BudgetSweep {
     return {quantile(middle - margin), quantile(middle), quantile(middle + margin)};
   }
 
-  Sifted sift(const Bracket<T>& bracket, std::vector<double>& sums) {
+  Sifted sift(const Bracket<T>& bracket) {
     std::vector<Sifted> results(pieces_.size());
     candidates_.resize(pieces_.size());
     pieces_.in_parallel([&](const Piece<Job>& piece, size_t p) {
@@ -125,7 +140,6 @@ class BudgetSweep {
     Sifted all;
     for (size_t p = 0; p < pieces_.size(); ++p) {
       all.below += results[p].below, all.inside += results[p].inside;
-      sums[pieces_[p].job] += results[p].second_moments;
     }
     return all;
   }
@@ -153,7 +167,7 @@ class BudgetSweep {
   }
 
   // Each of these two returns the threshold.
-  T correct_candidates(const Bracket<T>& bracket, int64_t missing) const {
+  T correct_candidates(const Bracket<T>& bracket, int64_t missing) {
     const Key low = bracket.low < 0 ? 0 : key_of(bracket.low);
     const Rank last = nth_lowest(missing, low, key_of(bracket.high), [&](const auto& visit) {
       for (size_t p = 0; p < pieces_.size(); ++p) {
@@ -163,12 +177,17 @@ class BudgetSweep {
       }
     });
     pieces_.in_parallel([&](const Piece<Job>& piece, size_t p) {
-      for (const Candidate<T>& each : candidates_[p]) {
+      std::erase_if(candidates_[p], [&](const Candidate<T>& each) {
         const bool goes = Rank{key_of(each.score), piece.elements_before + each.offset} <= last;
-        if (goes == (each.score <= bracket.guess)) continue;
-        const BudgetElement entry(element_at(piece, each.offset));
-        entry.settle(entry.after_step(), goes);
-      }
+        return goes == (each.score <= bracket.guess);
+      });
+    });
+    const auto misjudged = [&](size_t p, const auto& visit) {
+      for (const auto& each : candidates_[p]) visit(each.offset, each.score > bracket.guess);
+    };
+    at_scattered(misjudged, [](const Single<Job>& element, bool goes) {
+      const BudgetElement entry(element);
+      entry.settle(entry.after_step(), goes);
     });
     return score_of(last.first);
   }

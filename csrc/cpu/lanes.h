@@ -44,7 +44,7 @@ SPS_INLINE void finish_streaming() {
 #endif
 }
 
-template <class Stored_>
+template <class Stored_, bool prefetches = true>
 struct ManyLanes {
   using Stored = Stored_;
   using T = Real<Stored>;
@@ -59,7 +59,7 @@ struct ManyLanes {
   static SPS_INLINE V all(T x) { return x - V{}; }
   static SPS_INLINE V load(const T* from) {
     // The hardware's own prefetch stops at each page, and lags with this many arrays.
-    __builtin_prefetch(reinterpret_cast<const char*>(from) + kPrefetchBytes);
+    if (prefetches) __builtin_prefetch(reinterpret_cast<const char*>(from) + kPrefetchBytes);
     return read_as<V>(from);
   }
   // Not memcpy, which may alias anything and would have the job's pointers read again.

@@ -9,11 +9,18 @@
 
 namespace torch_sps {
 
+template <class Item>
+SPS_INLINE void prefetch(const Item* array_or_null, int64_t i) {
+  if (array_or_null) __builtin_prefetch(array_or_null + i);
+  asm volatile("");  // or g++ drops calls to a function that does nothing else
+}
+
 template <class Job>
 struct Range {
   const Job* job;
   const Operator<typename Job::T>* operators;  // the job's own
   int64_t begin, end;
+  int64_t fetch_ahead = 512;  // in elements, how far ahead wide lanes ask for memory; 0 for never
 };
 
 template <class Job>
@@ -24,6 +31,8 @@ struct Loops {
   void (*reduce)(const Range<Job>&, Quantity, int operator_index, const Slices&, double* partial,
                  int64_t first);
 };
+
+inline constexpr int64_t kSiftedPiece = 4096;  // its scores and candidates fit on the stack
 
 // Where a budget's threshold is expected to lie. By default nothing goes, and nothing is inside.
 template <class T>
@@ -40,7 +49,6 @@ struct Candidate {
 
 struct Sifted {
   int64_t below = 0, inside = 0;  // the bracket
-  double second_moments = 0;
 };
 
 template <class Stored>

@@ -2,9 +2,12 @@
 // for a newer instruction set is left for the linker to share with an older one.
 #pragma once
 
+#include <numeric>
+
 #include "adamw/budget.h"
 #include "cpu/lanes.h"
 #include "cpu/loops.h"
+#include "cpu/twice.h"
 
 namespace torch_sps {
 namespace {
@@ -12,72 +15,106 @@ namespace {
 template <class Job>
 using LanesOf = ManyLanes<typename Job::Stored>;
 
+// ProxAdamW's operators act in turn, which makes one long chain of an element's arithmetic.
+template <class Stored>
+using WideLanes = Twice<Twice<ManyLanes<Stored, false>>>;
+
 template <class V>
 constexpr bool kIsSingle = std::is_arithmetic_v<V>;
 
 template <class Job>
 constexpr bool kIsSps = std::is_same_v<Job, SpsJob<typename Job::Stored>>;
 
-// Visits [begin, end) by vectors where it can. Both kinds of lane round alike, so the result does
-// not depend on where a range is cut.
-template <class Job, class Visit>
+// Asks for the cache lines of `width` elements, some way beyond element i.
+template <int width, class Job>
+SPS_INLINE void fetch(const Range<Job>& range, int64_t i) {
+  if (range.fetch_ahead == 0) return;
+  const auto ask = [first = i + range.fetch_ahead](const auto* array) {
+    for (int at = 0; array && at < width; at += 64 / sizeof *array) prefetch(array, first + at);
+  };
+  range.job->for_each_array(ask);
+  for (int k = 0; k < range.job->operator_count; ++k) range.operators[k].for_each_array(ask);
+}
+
+// How many elements in a row stay in one slice of every operator; 0 if none works by slices.
+template <class Job>
+SPS_INLINE int64_t common_run(const Range<Job>& range) {
+  int64_t run = 0;
+  for (int k = 0; k < range.job->operator_count; ++k) {
+    const auto& op = range.operators[k];
+    if (op.kind >= kNorm) run = std::gcd(run, op.slices.labels ? 1 : int64_t{op.slices.run});
+  }
+  return run;
+}
+
+// Visits [begin, end) by the widest lanes that fit. All lanes round alike, so the result does not
+// depend on where a range is cut.
+template <bool may_widen = true, class Job, class Visit>
 SPS_INLINE void walk(const Range<Job>& range, int64_t begin, int64_t end, Visit visit) {
   using Many = typename Job::template Element<LanesOf<Job>>;
+  using Wide = WideLanes<typename Job::Stored>;
   constexpr int width = LanesOf<Job>::kWidth;
-  const Job job = *range.job;  // a copy that no store can alias
+  // No store can alias a copy, so its numbers stay in registers. Wide lanes have none to spare.
+  constexpr bool widens = may_widen && !kIsSps<Job>;
+  const std::conditional_t<widens, const Job&, Job> job = *range.job;
   const auto* operators = range.operators;
   bool holds_bound = false;
   for (int k = 0; begin == 0 && k < job.operator_count; ++k)
     holds_bound |= operators[k].holds_bound;
+  const int64_t run = widens ? common_run(range) : 1;
+  const bool by_runs = run >= Wide::kWidth;
 
-  for (int64_t i = begin; i < end; ++i) {
+  for (int64_t i = begin, stop = by_runs ? begin - begin % run : end; i < end;) {
+    if (i >= stop) stop = stop + run < end ? stop + run : end;
     if (i > 0 || !holds_bound) {
-      for (; i + width <= end; i += width) visit(Many{job, operators, i});
+      if constexpr (widens) {
+        for (; (run == 0 || by_runs) && i + Wide::kWidth <= stop; i += Wide::kWidth) {
+          fetch<Wide::kWidth>(range, i);
+          visit(AdamWElement<Wide>{job, operators, i});
+        }
+      }
+      for (; i + width <= stop; i += width) visit(Many{job, operators, i});
     }
-    if (i < end) visit(Single<Job>{job, operators, i});
+    if (i < stop) visit(Single<Job>{job, operators, i++});
   }
 }
 
-// A sum of vectors and single numbers.
-template <class Lanes>
-struct Sum {
-  typename Lanes::V lanes{};
+// The sum or the maximum of numbers and vectors.
+template <Quantity quantity, class Lanes>
+struct Total {
   double singles = 0;
+  typename Lanes::V lanes{};
 
-  SPS_INLINE void add(typename Lanes::V value) { lanes += value; }
-  SPS_INLINE void add(typename Lanes::T value) { singles += value; }
-  SPS_INLINE double total() const {
-    double result = singles;
-    for (int lane = 0; lane < Lanes::kWidth; ++lane) result += lanes[lane];
-    return result;
+  SPS_INLINE void add(typename Lanes::T value) { singles = combine(quantity, singles, value); }
+  SPS_INLINE void add(typename Lanes::V value) { lanes = combine(quantity, lanes, value); }
+  template <class Half>
+  SPS_INLINE void add(Two<Half> value) {
+    add(combine(quantity, value.low, value.high));
+  }
+
+  SPS_INLINE double result() const {
+    double total = singles;
+    for (int lane = 0; lane < Lanes::kWidth; ++lane) total = combine(quantity, total, lanes[lane]);
+    return total;
   }
 };
 
-// The usual case, a few elementwise operators with scalar options, restated in constants. The
+// SPS's usual case, a few elementwise operators with scalar options, restated in constants. The
 // compiler then keeps them in registers, and the shorter loop has more loads in flight.
-template <int count, class Job, class Visit>
-SPS_INLINE bool walk_if_simple(const Range<Job>& range, int64_t end, Visit visit) {
-  using Many = typename Job::template Element<LanesOf<Job>>;
-  const Job job = *range.job;
-  if (job.operator_count != count || !job.grad) return false;
-  if constexpr (kIsSps<Job>) {
-    if (job.tau_each || job.tau_by_slice) return false;
-  }
-  Operator<typename Job::T> operators[count ? count : 1];
+template <int count, class Stored>
+SPS_INLINE bool update_if_simple(const Range<SpsJob<Stored>>& range, int64_t end) {
+  using Lanes = ManyLanes<Stored>;
+  const SpsJob<Stored> job = *range.job;
+  if (job.operator_count != count || job.tau_each || job.tau_by_slice || !job.grad) return false;
+  Operator<Real<Stored>> operators[count];
   for (int k = 0; k < count; ++k) {
     const auto& op = operators[k] = range.operators[k];
     if (op.kind >= kNorm || op.a_each || op.b_each) return false;
   }
-  for (int64_t i = range.begin; i < end; i += LanesOf<Job>::kWidth) visit(Many{job, operators, i});
+  for (int64_t i = range.begin; i < end; i += Lanes::kWidth) {
+    SpsElement<Lanes>{job, operators, i}.update();
+  }
   return true;
-}
-
-// Walks the whole range, the quick way if it has one of these counts of simple operators.
-template <int... counts, class Job, class Visit>
-SPS_INLINE void walk_all(const Range<Job>& range, Visit visit) {
-  const int64_t vectors_end = range.end - (range.end - range.begin) % LanesOf<Job>::kWidth;
-  const bool done = (walk_if_simple<counts>(range, vectors_end, visit) || ...);
-  walk(range, done ? vectors_end : range.begin, range.end, visit);
 }
 
 template <class Stored>
@@ -85,50 +122,52 @@ __attribute__((flatten)) double sweep_sps(const Range<SpsJob<Stored>>& range, Pa
   if (pass == kLookAhead) {
     walk(range, range.begin, range.end, [](auto element) { element.look_ahead(); });
     finish_streaming();
-  } else {
-    walk_all<1, 2, 3>(range, [](auto element) { element.update(); });
+    return 0;
   }
+  const int64_t end = range.end - (range.end - range.begin) % ManyLanes<Stored>::kWidth;
+  const bool done = update_if_simple<1>(range, end) || update_if_simple<2>(range, end) ||
+                    update_if_simple<3>(range, end);
+  walk(range, done ? end : range.begin, range.end, [](auto element) { element.update(); });
   return 0;
 }
 
 template <class Stored>
 __attribute__((flatten)) double sweep_adamw(const Range<AdamWJob<Stored>>& range, Pass) {
-  Sum<ManyLanes<Stored>> second_moments;
-  walk_all<0, 1>(range, [&](auto element) { second_moments.add(element.update()); });
-  return second_moments.total();
+  Total<kSecondMoment, ManyLanes<Stored>> moments;
+  walk(range, range.begin, range.end, [&](auto element) { moments.add(element.update()); });
+  return moments.result();
 }
 
 template <class Stored>
 __attribute__((flatten)) Sifted sift(const Range<AdamWJob<Stored>>& range,
                                      const Bracket<Real<Stored>> bracket,
                                      Candidate<Real<Stored>>* candidates) {
-  using Lanes = ManyLanes<Stored>;
-  Sum<Lanes> second_moments;
-  Sifted result;
-  walk_all<1>(range, [&](auto element) {
+  using T = Real<Stored>;
+  using Wide = WideLanes<Stored>;
+  const int size = static_cast<int>(range.end - range.begin);
+  T scores[kSiftedPiece + Wide::kWidth];
+  walk(range, range.begin, range.end, [&]<class Lanes>(AdamWElement<Lanes> element) {
     const BudgetElement budget(element);
-    const auto moments = element.moments();
-    const auto entry = budget.before_step(moments);
-    const auto score = entry.score;
+    auto moments = element.moments();
     element.keep(moments);
-    budget.settle(entry, score <= bracket.guess);
-    second_moments.add(moments.second);
-
-    const auto offset = static_cast<int32_t>(element.i - range.begin);
-    if constexpr (kIsSingle<decltype(entry.score)>) {
-      result.below += score <= bracket.low;
-      if (score > bracket.low && score < bracket.high)
-        candidates[result.inside++] = {score, offset};
-    } else {
-      const unsigned below = Lanes::bits(score <= bracket.low);
-      result.below += __builtin_popcount(below);
-      for (unsigned in = Lanes::bits(score < bracket.high) & ~below; in; in &= in - 1) {
-        const int lane = __builtin_ctz(in);
-        candidates[result.inside++] = {score[lane], offset + lane};
-      }
-    }
+    auto entry = budget.before_step(moments);
+    budget.settle(entry, entry.score <= bracket.guess);
+    Lanes::store(scores + (element.i - range.begin), entry.score);
   });
-  result.second_moments = second_moments.total();
+
+  // Its branches cannot be foreseen, and at the end of the long chain above each would cost dearly.
+  Sifted result;
+  Wide::store(scores + size, Wide::all(NAN));
+  for (int first = 0; first < size; first += Wide::kWidth) {
+    const auto score = Wide::load(scores + first);
+    const uint64_t below = Wide::bits(score <= bracket.low);
+    result.below += __builtin_popcountll(below);
+    for (uint64_t inside = Wide::bits(score < bracket.high) & ~below; inside;
+         inside &= inside - 1) {
+      const int offset = first + __builtin_ctzll(inside);
+      candidates[result.inside++] = {scores[offset], offset};
+    }
+  }
   return result;
 }
 
@@ -136,23 +175,14 @@ __attribute__((flatten)) Sifted sift(const Range<AdamWJob<Stored>>& range,
 template <Quantity quantity, class Job>
 SPS_INLINE void reduce_runs(const Range<Job>& range, int k, const Slices& slices, double* partial,
                             int64_t first) {
-  using Lanes = LanesOf<Job>;
   for (int64_t begin = range.begin, end; begin < range.end; begin = end) {
     end = (slices.run.quotient(begin) + 1) * slices.run;
     if (end > range.end) end = range.end;
-    typename Lanes::V lanes{};
     double& result = partial[slices.of(begin) - first];
-    double total = result;
-    walk(range, begin, end, [&](auto element) {
-      const auto value = element.contribution(quantity, k);
-      if constexpr (kIsSingle<decltype(value)>) {
-        total = combine(quantity, total, value);
-      } else {
-        lanes = quantity == kResolventStep ? larger(lanes, value) : lanes + value;
-      }
-    });
-    for (int lane = 0; lane < Lanes::kWidth; ++lane) total = combine(quantity, total, lanes[lane]);
-    result = total;
+    Total<quantity, LanesOf<Job>> total{result};
+    const auto add = [&](auto element) { total.add(element.contribution(quantity, k)); };
+    walk(range, begin, end, add);
+    result = total.result();
   }
 }
 
@@ -164,7 +194,7 @@ SPS_INLINE void reduce_scattered(const Range<Job>& range, int k, const Slices& s
   const auto add = [&](int64_t slice, double value) {
     partial[slice - first] = combine(quantity, partial[slice - first], value);
   };
-  walk(range, range.begin, range.end, [&](auto element) {
+  walk<false>(range, range.begin, range.end, [&](auto element) {
     const auto value = element.contribution(quantity, k);
     if constexpr (kIsSingle<decltype(value)>) {
       if (const int64_t slice = slices.of(element.i); slice >= 0) add(slice, value);

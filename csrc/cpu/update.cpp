@@ -12,7 +12,7 @@ namespace {
 // A reduction's piece has at least this many elements a slice, which keeps its partial sums small.
 constexpr int64_t kElementsPerPartial = 32;
 // In elements: the usual and the largest piece that is to stay in the cache from loop to loop.
-constexpr int64_t kCachedPiece = 4096, kLargestCachedPiece = 65536;
+constexpr int64_t kCachedPiece = 2048, kLargestCachedPiece = 65536;
 
 int64_t best_instruction_set() {
 #ifdef __x86_64__
@@ -48,8 +48,7 @@ class CpuBackend {
     for (int stage = 0; stage < plan_.stages; ++stage) reduce(shared, stage);
     sweep(pass);
     if constexpr (requires { plan_.budgets; }) {
-      for (const auto& budget : plan_.budgets)
-        BudgetSweep(plan_, budget, chosen_loops()).run(sums_);
+      for (const auto& budget : plan_.budgets) BudgetSweep(plan_, budget, chosen_loops()).run();
     }
     for (const Table<T>& table : plan_.tables) {
       if (table.stage == kAfterSweep) table.blend.into(*table.values, sums_[table.sources[0].job]);
@@ -71,8 +70,12 @@ class CpuBackend {
   std::vector<double> sums_;  // by job, of what the sweep returns
 
   static const LoopsByType& chosen_loops() {
+#ifdef __x86_64__
     const LoopsByType* const sets[] = {&kBaselineLoops, &kAvx2Loops, &kAvx512Loops};
     return *sets[instruction_set];
+#else
+    return kBaselineLoops;
+#endif
   }
 
   // Returns the other tables.
@@ -155,8 +158,13 @@ class CpuBackend {
     std::vector<double> sums(pieces.size());
     pieces.in_parallel([&](const Piece<Job>& piece, size_t p) {
       const auto& tables = local_[piece.job].tables;
-      for (size_t t = tables.size(); t-- > 0;) reduce_locally(piece.range, *tables[t]);
-      sums[p] = loops_.sweep(piece.range, pass);
+      Range<Job> range = piece.range;
+      if (!tables.empty()) {
+        range.fetch_ahead = 0;
+        for (size_t t = tables.size(); t-- > 0;) reduce_locally(range, *tables[t]);
+        range.fetch_ahead = piece.size();  // the sweep finds its own piece in the cache
+      }
+      sums[p] = loops_.sweep(range, pass);
     });
     for (size_t p = 0; p < pieces.size(); ++p) sums_[pieces[p].job] += sums[p];
   }

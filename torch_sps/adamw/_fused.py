@@ -99,7 +99,9 @@ class Batch(plan.Plan):
         ]
         taus = []
         for slot, pairs in self._pairs:
-            taus += [sizes.floors[slot], *map(sizes.taus.__getitem__, pairs)]
+            taus.append(sizes.floors[slot])
+            for pair in pairs:
+                taus += sizes.taus[pair], sizes.reaches[pair]
         counts = [slot.state["step"] + 1 for slot in self.slots]
         self._call(plan.ops().adamw, gradients, self._operands, rates, taus, counts)
         for slot in self._empty:
