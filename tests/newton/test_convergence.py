@@ -22,6 +22,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_sps import AdaN, AdaNPlus, CubicNewton, LevenbergMarquardt, Newton
+from torch_sps.foundation.endings import SOLVED, ConvergenceWarning
 
 every_method = pytest.mark.parametrize("method", METHODS)
 both_kinds = pytest.mark.parametrize("solver", ["auto", "cg"])
@@ -222,7 +223,7 @@ def test_a_smooth_bend_among_many_large_parameters_is_no_kink():
     optimizer = AdaN([x])
     solve(optimizer, lambda: (1 + 100 * (x - target).square()).sqrt().sum())
     assert x[0].item() == pytest.approx(103)
-    assert not optimizer.state[x]["kinked"]
+    assert optimizer.status in SOLVED
 
 
 @searching
@@ -230,8 +231,9 @@ def test_a_run_on_a_relu_network_ends(method):
     x = torch.randn(100, 2, dtype=torch.float64)
     model = nn.Sequential(nn.Linear(2, 8), nn.ReLU(), nn.Linear(8, 1)).double()
     optimizer = method(model.parameters())
-    loss = solve(optimizer, lambda: (model(x)[:, 0] - x.prod(dim=1).sin()).square().mean())
-    assert optimizer.status == "rounding" and loss < 0.02
+    with pytest.warns(ConvergenceWarning, match="kink"):
+        loss = solve(optimizer, lambda: (model(x)[:, 0] - x.prod(dim=1).sin()).square().mean())
+    assert optimizer.status == "stalled" and loss < 0.02
 
 
 @pytest.mark.parametrize("H", [1e-60, 1e30])

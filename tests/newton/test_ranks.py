@@ -143,7 +143,7 @@ def test_a_failure_on_one_rank_is_an_error_on_all_and_changes_nothing(ranks, cas
     for rank, results in enumerate(ranks):
         error, unchanged, afterwards = results[case]
         raised = "KeyError: 'no such batch'" if rank == guilty else f"on rank {guilty}"
-        assert ("FloatingPointError" if fault == "nan" else raised) in error
+        assert ("NotFiniteError" if fault == "nan" else raised) in error
         assert unchanged
         assert_close(afterwards, train(AdaN, slice(None))[:6])
 

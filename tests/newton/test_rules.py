@@ -124,16 +124,16 @@ def test_four_steps_match_the_formula_with_every_solver(rule):
             assert_close(torch.cat([a[0], b]), point, rtol=0, atol=1e-9)
 
 
-def test_adan_with_its_own_estimate_takes_regularized_steps_that_lower_the_loss_enough():
-    x = variable(START)
+def test_adan_with_its_own_estimate_damps_each_parameter_in_units_of_its_size():
+    x, seen = variable(START), []
     optimizer = torch_sps.AdaN([x])
-    for _ in range(3):
-        before = x.detach().clone()
-        optimizer.step(lambda: LOSS(x))
-        shift = math.sqrt(optimizer._statistics()["H"] * gradient_norm(before))
-        assert_close(x - before, shifted_step(LOSS, before, shift))
-        r = (x - before).norm()
-        assert LOSS(x) <= LOSS(before) - 2 / 3 * shift * r**2
+    optimizer.step(lambda: seen.append(x.detach().clone()) or LOSS(x))
+    sizes, figures = seen[0].abs(), optimizer._statistics()
+    shift = math.sqrt(figures["H"] * (sizes * derivatives(LOSS, seen[0])[0]).norm())
+    expected = sizes * shifted_step(lambda z: LOSS(sizes * z), seen[0] / sizes, shift)
+    accepted = seen[1 + int(figures["trials"])]  # one call went to the first H
+    assert_close(accepted - seen[0], expected)
+    assert LOSS(x) < LOSS(accepted) < LOSS(seen[0])
 
 
 def test_the_first_H_is_the_change_of_the_hessian():

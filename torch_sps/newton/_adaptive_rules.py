@@ -1,8 +1,7 @@
 """The step rules that find their own regularization."""
 
-from typing import Unpack
-
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from ._core import NewtonMethod
 from ._iteration import Iteration, Outcome, bounded
@@ -65,6 +64,9 @@ class LevenbergMarquardt(NewtonMethod):
 
     def _descends(self) -> bool:
         return self._option("damping") is None
+
+    def _adapts_units(self) -> bool:
+        return self._descends()
 
     def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
         if (fixed := self._option("damping")) is not None:

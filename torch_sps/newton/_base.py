@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
-from torch.optim.optimizer import ParamsT
+from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
 from torch_sps.foundation.closures import call
@@ -100,6 +100,25 @@ class SecondOrderOptimizer(CheckpointedOptimizer):
             self._remember({"status": TOLERANCE})  # the only point there is
             return loss
         return self._step(closure, FlatParameters(trained))
+
+    def state_dict(self) -> dict[str, Any]:
+        # torch loads a gathered distributed checkpoint only if some state tensor has a dimension.
+        def wrap_steps(_: Optimizer, saved: dict[str, Any]) -> None:
+            for packed, group in zip(saved["param_groups"], self.param_groups, strict=True):
+                for key, param in zip(packed["params"], group["params"], strict=True):
+                    if isinstance((state := saved["state"].get(key, {})).get("step"), int):
+                        device = "cpu" if param.is_meta else param.device
+                        state["step"] = torch.tensor([state["step"]], device=device)
+
+        with self.register_state_dict_post_hook(wrap_steps, prepend=True):
+            return super().state_dict()
+
+    def _read_checkpoint(self, saved: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
+        states = super()._read_checkpoint(saved)
+        for state in states.values():
+            if "step" in state:
+                state["step"] = int(state["step"])
+        return states
 
     def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
         """The step itself, which returns the loss at its start."""

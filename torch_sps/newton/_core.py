@@ -1,21 +1,24 @@
 """The optimizer that all step rules share."""
 
-import dataclasses
 import math
+import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._base import ROUNDING, TOLERANCE, SecondOrderOptimizer
-from ._derivatives import ClosureObjective, FlatParameters, Objective, Point
-from ._iteration import Iteration, Outcome
-from ._progress import Progress
-from ._solvers import NewtonSystem, SolverOptions
+from torch_sps.foundation.checkpoint import unwrapped
+from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, UnboundedError, warn
 
-_FIELDS = frozenset(field.name for field in dataclasses.fields(Progress))
+from ._base import RUNNING, TOLERANCE, SecondOrderOptimizer
+from ._derivatives import ClosureObjective, FlatParameters, Objective, Point, Rescaled
+from ._iteration import Iteration, Outcome
+from ._progress import NOTED, STATE_KEYS, Progress
+from ._solvers import Bowl, NewtonSystem, SolverOptions
+from ._units import AS_GIVEN, BY_CURVATURE, BY_SIZE, by_curvature, by_size
+from ._verdict import Judge
 
 
 class NewtonMethod(SecondOrderOptimizer):
@@ -28,7 +31,9 @@ class NewtonMethod(SecondOrderOptimizer):
         solver: "cholesky" or "strassen" on the dense Hessian; "cg", which falls back on MINRES,
             or "minres" on its products; or "auto", which chooses by cost.
         preconditioner: "jacobi" or "ssor", for the iterative solvers. SSOR needs the dense Hessian.
-        tolerance_grad: The Euclidean norm of the gradient at which the run has converged.
+        tolerance_grad: The Euclidean norm of the gradient at which the run has converged. The
+            default test is free of units instead: Newton's step would lower the loss by less than
+            1e-16 of it, and the loss curves down in no direction.
         tolerance_solver: A fixed residual at which iterative solves stop. By default they are only
             as exact as the step needs.
         hessian: `hessian()` or `hessian(x)` returns the Hessian, dense or sparse, in place of
@@ -40,7 +45,9 @@ class NewtonMethod(SecondOrderOptimizer):
             are means over shards of unequal size.
     """
 
-    _state_keys = _FIELDS
+    _state_keys = STATE_KEYS
+    #: The fields of `Progress` that are kept in a checkpoint's notes.
+    _noted: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self,
@@ -49,7 +56,7 @@ class NewtonMethod(SecondOrderOptimizer):
         *,
         solver: str = "auto",
         preconditioner: str | None = None,
-        tolerance_grad: float = 1e-8,
+        tolerance_grad: float | None = None,
         tolerance_solver: float | None = None,
         hessian: Callable[..., Any] | None = None,
         hvp: Callable[..., Any] | None = None,
@@ -67,26 +74,6 @@ class NewtonMethod(SecondOrderOptimizer):
         }
         super().__init__(params, {**rule, **shared}, **options)
 
-    def _reopen(self) -> None:
-        last = self._progress()
-        self._remember(vars(Progress(step=last.step, H=last.H, next_strength=last.next_strength)))
-
-    def _objective(self, closure: Callable[[], Any], params: FlatParameters) -> ClosureObjective:
-        return ClosureObjective(closure, params, self._hessian, self._hvp)
-
-    def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
-        local = self._objective(closure, params)
-        try:
-            x, progress = self._ranks.run(
-                local, params.start, lambda whole: self._iterate(whole, params, local.epsilon)
-            )
-        finally:
-            local.close()
-        if x is not params.start:
-            params.commit(x)
-        self._remember(vars(progress))
-        return local.first_loss.new_tensor(progress.loss)
-
     def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
         """The step rule. It may keep what it needs for the next step in `progress`."""
         raise NotImplementedError
@@ -95,51 +82,154 @@ class NewtonMethod(SecondOrderOptimizer):
         """Whether the rule searches for a lower loss."""
         return False
 
+    def _adapts_units(self) -> bool:
+        """Whether a run that stalls may go on with λ in other units."""
+        return False
+
+    def _first_scaling(self) -> int:
+        return AS_GIVEN
+
+    def _opens(self, local: ClosureObjective, progress: Progress) -> bool:
+        """Whether this step is one that does without the Hessian."""
+        return False
+
     def _leaves_stationary_point(self, iteration: Iteration) -> bool:
         """Whether the rule takes a step although the gradient vanishes."""
         return False
 
+    def _objective(self, closure: Callable[[], Any], params: FlatParameters) -> ClosureObjective:
+        return ClosureObjective(closure, params, self._hessian, self._hvp)
+
+    def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
+        local, last = self._objective(closure, params), self._progress()
+        local.thrifty = last.scaling == BY_SIZE  # after a stall, only the best Hessian will do
+        try:
+            x, (progress, warning) = self._ranks.run(
+                local, params.start, lambda whole: self._iterate(whole, local, params, last)
+            )
+        finally:
+            local.close()
+        if x is not params.start:
+            params.commit(x)
+        self._store(progress)
+        if warning:
+            warn(f"{type(self).__name__} {warning}", ConvergenceWarning)
+        return local.first_loss.new_tensor(progress.loss)
+
     def _iterate(
-        self, objective: Objective, params: FlatParameters, rounding: Callable[[], float]
-    ) -> tuple[Tensor, Progress]:
-        start = objective.expand(params.start)
+        self, whole: Objective, local: ClosureObjective, params: FlatParameters, progress: Progress
+    ) -> tuple[Tensor, tuple[Progress, str | None]]:
+        """The next point, the new state, and a warning if the run has just ended short."""
+        start = whole.expand(params.start)
         if not start.finite:
-            raise FloatingPointError(
+            raise NotFiniteError(
                 f"At the current parameters the loss is {start.loss} and the gradient's norm is "
                 f"{start.gradient_norm}. Nothing was changed. Start where both are finite."
             )
-        progress, epsilon = self._progress(), rounding()
-        stuck = self._descends() and progress.status == ROUNDING
-        stuck = stuck and progress.is_where_it_ended(start)
-        progress.begin(start, epsilon)
-        system = NewtonSystem(objective, start.gradient, self._solver_options(progress))
-        iteration = Iteration(objective, params, start, system, epsilon)
-        stationary = start.gradient_norm <= self._option("tolerance_grad")
-        if stationary and not self._leaves_stationary_point(iteration):
-            progress.stop(TOLERANCE, start)
-        elif not stuck:
-            outcome = self._advance(iteration, progress)
-            if self._descends():
-                _check_bounded(outcome.point, start, params)
-            progress.judge(iteration, outcome, descends=self._descends())
-            progress.prefer_dense, progress.solver_iterations = system.dense, system.iterations
-            return outcome.point.x, progress
-        return start.x, progress
+        options = self._options_checksum(params)
+        ended = progress.verdict != RUNNING
+        changed = progress.begin(start, local.epsilon())
+        if ended and not changed and options == progress.options:
+            progress.status = progress.verdict
+            return start.x, (progress, None)
+        if (ended or changed) and progress.scaling == BY_CURVATURE:
+            progress.scaling, progress.next_strength = self._first_scaling(), 0.0
+        if ended:
+            progress.forget_records(start)
+        progress.options = options
 
-    def _solver_options(self, progress: Progress) -> SolverOptions:
-        fixed = tolerance = self._option("tolerance_solver")
+        objective = self._rescaled(whole, local, params, start, progress)
+        inside = objective.start
+        system = NewtonSystem(objective, inside.gradient, self._solver_options(progress, inside))
+        iteration = Iteration(objective, local, params, system)
+        tolerance = self._option("tolerance_grad")
+        if start.gradient_norm > (tolerance or 0) or self._leaves_stationary_point(iteration):
+            outcome = self._advance(iteration, progress)
+            progress.prefer_dense, progress.solver_iterations = system.dense, system.iterations
+            progress.shift, progress.trials = iteration.shift, iteration.trials
+        elif tolerance is None:
+            outcome = Outcome(inside, spent=True)
+        else:
+            progress.stop(TOLERANCE, start)
+            return start.x, (progress, None)
+        if self._descends():
+            _check_bounded(objective.outward(outcome.point), start, params)
+        judge = Judge(iteration, progress, tolerance, self._descends(), self._adapts_units())
+        end, warning = judge.conclude(outcome)
+        return start.x if end.x.equal(start.x) else end.x, (progress, warning)
+
+    def _rescaled(
+        self,
+        whole: Objective,
+        local: ClosureObjective,
+        params: FlatParameters,
+        start: Point,
+        progress: Progress,
+    ) -> Rescaled:
+        """The objective in the units that λ damps in."""
+        within = start.gradient_norm <= (self._option("tolerance_grad") or -1.0)
+        if within or progress.scaling == AS_GIVEN or self._opens(local, progress):
+            return Rescaled(whole, params, start)
+        system = NewtonSystem(whole, start.gradient, self._solver_options(progress, start))
+        if progress.scaling == BY_CURVATURE:
+            bowl = Bowl(system, start.x, local.hessian_error(), local.epsilon())
+            units = by_curvature(params, start, bowl)
+        elif system.dense and system.matrix() is not None:  # uneven units would slow down CG
+            progress.units = (units := by_size(params, progress.units)).tolist()
+        else:
+            return Rescaled(whole, params, start)
+        return Rescaled(whole, params, start, units, system.matrix())
+
+    def _solver_options(self, progress: Progress, start: Point) -> SolverOptions:
+        fixed, slope = self._option("tolerance_solver"), progress.gradient_norm or 1.0
         if fixed is None:
             # Tightening as the gradient falls keeps convergence superlinear.
             fallen = progress.gradient_norm / (progress.largest_gradient_norm or 1.0)
-            enough = min(self._option("tolerance_grad"), progress.gradient_norm) / 2
-            tolerance = max(min(0.1, math.sqrt(fallen)) * progress.gradient_norm, enough)
+            given = self._option("tolerance_grad")
+            enough = 1e-3 if given is None else min(given / slope, 1.0) / 2
+            share = max(min(0.1, math.sqrt(fallen)), enough)
+        else:
+            share = fixed / slope
         solver, preconditioner = self._option("solver"), self._option("preconditioner")
+        tolerance = share * start.gradient_norm
         return SolverOptions(
             solver, preconditioner, tolerance, fixed is None, progress.prefer_dense
         )
 
+    def _options_checksum(self, params: FlatParameters) -> int:
+        values = [[group[key] for key in self._option_names] for group in self.param_groups]
+        return zlib.crc32(repr((values, params.sizes, params.epsilon)).encode())
+
+    def _reopen(self) -> None:
+        last = self._progress()
+        self._store(Progress(step=last.step, H=last.H, scaling=self._first_scaling()))
+
     def _progress(self) -> Progress:
-        return Progress(**{key: value for key, value in self._recall().items() if key in _FIELDS})
+        kept = {key: value for key, value in self._recall().items() if key in STATE_KEYS}
+        return Progress(**kept, **self._noted)
+
+    def _store(self, progress: Progress) -> None:
+        values = dict(vars(progress))
+        vars(unwrapped(self))["_noted"] = {key: values.pop(key) for key in NOTED}
+        self._remember(values)
+
+    def _notes(self) -> dict[str, Any]:
+        return {**super()._notes(), "progress": self._noted}
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        super()._read_notes(notes)
+        vars(self)["_noted"] = notes.get("progress", {})
+
+    def _migrate(self, saved: dict[str, Any], version: int) -> None:
+        super()._migrate(saved, version)
+        for state in saved["state"].values():
+            if isinstance(state, dict):
+                state.pop("kinked", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for held in self._param_states():
+            held.pop("kinked", None)
 
     def _statistics(self) -> dict[str, float]:
         """Figures about the last step, for `torch_sps.monitor`. Empty before the first."""
@@ -160,7 +250,7 @@ def _check_bounded(end: Point, start: Point, params: FlatParameters) -> None:
     largest = torch.finfo(params.dtype).max
     far = float(end.x.abs().max()) > max(largest**0.4, float(start.x.abs().max()))
     if end.loss < start.loss and (far or end.loss < -(largest**0.8)):
-        raise FloatingPointError(
+        raise UnboundedError(
             f"The loss has fallen to {end.loss:.3g} and seems to have no minimum. This step was "
             "not taken. Check the sign of the loss, or add a penalty that bounds the parameters."
         )

@@ -1,10 +1,10 @@
 """The step rules whose constant the user gives. They shorten a step only to keep it finite."""
 
 import math
-from typing import Unpack
 
 import torch
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Unpack
 
 from ._core import NewtonMethod
 from ._iteration import Iteration, Outcome
@@ -27,7 +27,8 @@ class Newton(NewtonMethod):
     def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
         rate = {p: float(group["lr"]) for group in self.param_groups for p in group["params"]}
         like = iteration.start.x
-        rates = torch.cat([like.new_full([p.numel()], rate[p]) for p in iteration.params.tensors])
+        sized = zip(iteration.params.tensors, iteration.params.sizes, strict=True)
+        rates = torch.cat([like.new_full([size], rate[p]) for p, size in sized])
         if not rates.any():  # a warm-up from zero
             return Outcome(iteration.start, held_back=True)
         return iteration.outcome(iteration.take(iteration.system.solve(0.0), rates))

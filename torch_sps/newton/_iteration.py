@@ -1,14 +1,17 @@
 """What a step rule works with: the point, its linear systems, trial steps and a search."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ._derivatives import FlatParameters, Objective, Point
-from ._solvers import NewtonSystem, Step
-from ._vectors import dot, is_finite, norm
+from torch_sps.foundation.endings import NotFiniteError
+
+from ._derivatives import ClosureObjective, FlatParameters, Point, Rescaled
+from ._solvers import Bowl, NewtonSystem, Step
+from ._vectors import dot, norm, random_signs
 
 #: H and λ stay between the reciprocal of this and this.
 EXTREME = 1e300
@@ -27,28 +30,63 @@ class Outcome(NamedTuple):
     point: Point
     #: Whether the rule chose a short step, so that a lack of progress is no sign of the end.
     held_back: bool = False
+    #: Whether λ, more than the Hessian, decided the step.
+    damped: bool = False
+    #: The quasi-Newton moves that were made, and whether they went on until none was possible.
+    moves: int = 0
+    spent: bool = False
 
 
 class Iteration:
-    """One step's view of the objective. Nothing here outlives the step."""
+    """One step's view of the objective, in the units that λ damps in. Nothing here outlives it."""
 
     def __init__(
         self,
-        objective: Objective,
+        objective: Rescaled,
+        local: ClosureObjective,
         params: FlatParameters,
-        start: Point,
         system: NewtonSystem,
-        epsilon: float,
     ) -> None:
-        self._objective, self.params = objective, params
-        self.start, self.system, self.epsilon = start, system, epsilon
-        #: Changes in the loss below this may be rounding, if its terms are of order one.
-        self.blur = 16 * epsilon * max(abs(start.loss), 1.0)
+        self.objective, self.local, self.params = objective, local, params
+        self.start, self.system, self.epsilon = objective.start, system, local.epsilon()
         #: A distance that is large for these parameters.
-        self.radius = max(norm(start.x), 1.0)
+        self.radius = max(norm(self.start.x), 1.0)
         self.trials = 0
         self.shift = 0.0
         self._finite_trials = 0
+        self._blur, self._blurred_loss = 0.0, math.nan
+
+    @functools.cached_property
+    def bowl(self) -> Bowl:
+        """The model at the start, for judging whether it is near a minimum."""
+        return Bowl(self.system, self.start.x, self.local.hessian_error(), self.epsilon)
+
+    def neighbours(self, point: Point) -> list[Point]:
+        """Points that differ from this one in their last digits."""
+        nudges = (3 * random_signs(point.x), -5 * random_signs(point.x, 1))
+        near = (
+            self.objective.evaluate(point.x + self.epsilon * n * point.x, beside=point)
+            for n in nudges
+        )
+        return [other for other in near if other.finite]
+
+    def blur(self, point: Point) -> float:
+        """How far rounding moves the loss near a point.
+
+        It is far more than the last digit of the loss where terms cancel, as model and data do.
+        """
+        if not math.isclose(point.loss, self._blurred_loss, rel_tol=0.5):
+            errors = [
+                abs(point.loss - other.loss - _fall_by_slopes(point, other))
+                for other in self.neighbours(point)
+            ]
+            self._blur = 4 * max([4 * self.epsilon * abs(point.loss), *errors])
+            self._blurred_loss = point.loss
+        return self._blur
+
+    def known_blur(self, point: Point) -> float:
+        """`blur` if it has been measured, and otherwise zero."""
+        return self._blur if math.isclose(point.loss, self._blurred_loss, rel_tol=0.5) else 0.0
 
     def shift_for(self, H: float) -> float:
         """λ = √(H‖g‖)."""
@@ -60,17 +98,12 @@ class Iteration:
 
     def attempt(self, step: Step) -> Trial:
         """Evaluate at the end of a step. One that is lost in rounding gives `start` itself."""
-        x = self.params.rounded(self.start.x + step.vector)
-        change = x - self.start.x
+        point = self.objective.evaluate(self.start.x + step.vector, beside=self.start)
         self.shift = step.shift
-        if not change.any():
-            return Trial(step, self.start, change)
-        self.trials += 1
-        if not is_finite(x):
-            return Trial(step, Point(x, math.nan, x, math.nan), change)
-        point = self._objective.evaluate(x)
-        self._finite_trials += point.finite
-        return Trial(step, point, change)
+        if point is not self.start:
+            self.trials += 1
+            self._finite_trials += point.finite
+        return Trial(step, point, point.x - self.start.x)
 
     def search(
         self,
@@ -98,7 +131,7 @@ class Iteration:
             if strength > EXTREME:
                 break
         if self.trials and not self._finite_trials:
-            raise FloatingPointError(
+            raise NotFiniteError(
                 f"The loss or its gradient was not finite at any of {self.trials} trial points, "
                 "however close. Nothing was changed. If the loss has a limited domain, optimize "
                 "an unconstrained parameter (such as a logarithm) or start further inside it."
@@ -118,18 +151,17 @@ class Iteration:
             accept=lambda trial: step is not None or self.descends(trial),
         )[0]
 
-    def descends(self, trial: Trial, required: float = 0.0) -> bool:
+    def falls(self, start: Point, end: Point, required: float) -> bool:
         """Whether the loss fell by `required`, as far as rounding lets one tell."""
-        start, end = self.start, trial.point
-        decrease = start.loss - end.loss
-        if decrease >= required - 4 * self.epsilon * abs(start.loss):
+        fall = start.loss - end.loss
+        if fall >= required - 4 * self.epsilon * abs(start.loss):
             return True
         # Where the losses are too close to compare, the gradients still give their difference.
-        return (
-            abs(decrease) <= self.blur
-            and end.gradient_norm < start.gradient_norm
-            and -0.5 * dot(start.gradient + end.gradient, trial.change) >= required
-        )
+        estimate = _fall_by_slopes(start, end)
+        return estimate >= required and (fall == 0 or abs(fall) <= self.blur(start))
+
+    def descends(self, trial: Trial, required: float = 0.0) -> bool:
+        return self.falls(self.start, trial.point, required)
 
     def predicted_decrease(self, step: Step) -> float:
         """The decrease of the quadratic model, or of the cubic one for a cubic step."""
@@ -141,38 +173,39 @@ class Iteration:
         """Whether the loss fell by at least this part of what was predicted."""
         return self.descends(trial, ratio * self.predicted_decrease(trial.step))
 
-    def is_damped(self, step: Step) -> bool:
-        """Whether λ, more than the Hessian, decided the step."""
-        damping = step.shift * norm(step.vector)
-        return damping >= 0.5 * self.start.gradient_norm or not step.vector.any()
-
-    def surprise(self, trial: Trial) -> Tensor:
-        """The gradient at a trial point, less what the Hessian predicts there."""
-        return trial.point.gradient - self.start.gradient - self.system.product(trial.change)
-
     def hessian_change(self, trial: Trial) -> float:
         """M = ‖g⁺ − g − ∇²f·s‖/‖s‖² for a move s: a lower bound on H. Zero if there was none."""
         length = norm(trial.change)
         if length == 0 or not trial.point.finite:
             return 0.0
-        return norm(self.surprise(trial)) / length / length
+        surprise = trial.point.gradient - self.start.gradient - self.system.product(trial.change)
+        return norm(surprise) / length / length
 
     def first_H(self) -> float:
         """M towards a nearby point, but enough to keep a step within ten times `radius`."""
         start = self.start
+        if start.gradient_norm == 0:  # a cubic step is then as long as the curvature over H
+            return bounded(norm(self.system.product(random_signs(start.x))) / self.radius / 10)
         reach = max(1e-2, self.epsilon**0.5) * self.radius
-        x = self.params.rounded(start.x - reach * (start.gradient / start.gradient_norm))
-        change = x - start.x
-        measured = self.hessian_change(
-            Trial(Step(change, 0.0), self._objective.evaluate(x), change)
+        near = self.objective.evaluate(
+            start.x - reach * (start.gradient / start.gradient_norm), start
         )
+        change = near.x - start.x
+        measured = self.hessian_change(Trial(Step(change, 0.0), near, change))
         return bounded(max(measured, start.gradient_norm / self.radius / self.radius / 100))
 
     def outcome(self, trial: Trial | None, *, relaxing: bool = False) -> Outcome:
         """Where a trial ends the step. `relaxing` says that the next λ will be smaller."""
         if trial is None:
-            return Outcome(self.start)
-        return Outcome(trial.point, relaxing and self.trials <= 1 and self.is_damped(trial.step))
+            return Outcome(self.start, damped=True)
+        damping = trial.step.shift * norm(trial.step.vector)
+        damped = damping >= 0.5 * self.start.gradient_norm or not trial.step.vector.any()
+        return Outcome(trial.point, relaxing and self.trials <= 1 and damped, damped)
+
+
+def _fall_by_slopes(start: Point, end: Point) -> float:
+    """The trapezoid rule, which is exact for a quadratic."""
+    return -0.5 * dot(start.gradient + end.gradient, end.x - start.x)
 
 
 def bounded(strength: float) -> float:

@@ -13,7 +13,7 @@ class SharedOptions(TypedDict, total=False):
 
     solver: str
     preconditioner: str | None
-    tolerance_grad: float
+    tolerance_grad: float | None
     tolerance_solver: float | None
     hessian: Callable[..., Any] | None
     hvp: Callable[..., Any] | None

@@ -1,18 +1,16 @@
-"""What is remembered from step to step, and when a run has come to its end."""
+"""What is remembered from step to step: the rule's constants, and the records of the run."""
 
 import dataclasses
 import math
 
-from ._base import NOISE, ROUNDING, RUNNING
+from ._base import NOISE, RUNNING
 from ._derivatives import Point
-from ._iteration import Iteration, Outcome
-from ._vectors import dot, norm
+from ._units import AS_GIVEN
 
-#: Steps in a row that set no record, for a closure that stays the same and for one that does not.
+#: Steps in a row that set no record.
 PATIENCE = 4
-PATIENCE_WITH_NOISE = 100
-#: Very short steps that together gain almost nothing, as they do along a kink.
-PATIENCE_WITH_CRAWLING = 50
+#: Steps that together gain almost nothing, or that each see another loss and no lower one.
+LONG_PATIENCE = 100
 
 
 @dataclasses.dataclass
@@ -27,7 +25,6 @@ class Progress:
     #: The H or λ that an adaptive rule starts its next step from; zero before the first.
     next_strength: float = 0.0
     prefer_dense: bool = False
-    kinked: bool = False
     trials: int = 0
     solver_iterations: int = 0
     # At the start of the last step, and at its end.
@@ -40,7 +37,7 @@ class Progress:
     best_loss: float = math.inf
     best_gradient_norm: float = math.inf
     idle_steps: int = 0
-    # Where the last real gain was made, and the very short steps since.
+    # Where the last real gain was made, and the steps since.
     gain_loss: float = math.inf
     gain_gradient_norm: float = math.inf
     crawling_steps: int = 0
@@ -48,60 +45,75 @@ class Progress:
     best_noisy_loss: float = math.inf
     noisy_steps: int = 0
 
-    def is_where_it_ended(self, start: Point) -> bool:
-        return (start.loss, start.gradient_norm) == (self.end_loss, self.end_gradient_norm)
+    # The rest is in a checkpoint's notes. With these defaults a run of format 1 goes on unchanged.
+    #: The loss when the closure last changed.
+    first_loss: float = -math.inf
+    #: A checksum of the options that the last step was taken with.
+    options: int = 0
+    #: The status that holds for as long as the point, the closure and the options stay the same.
+    verdict: int = RUNNING
+    scaling: int = AS_GIVEN
+    #: The unit of each entry, where `scaling` calls for one.
+    units: list[float] | None = None
+    #: The most quasi-Newton moves in the next step.
+    moves: int = 0
+    #: Where the loss was lowest, while a rule without a search is somewhere else.
+    best_x: list[float] | None = None
 
-    def begin(self, start: Point, epsilon: float) -> None:
+    def is_where_it_ended(self, start: Point, epsilon: float) -> bool:
+        # A backward pass may round differently when it is recorded.
+        slack = 100 * epsilon * self.largest_gradient_norm
+        same_slope = abs(start.gradient_norm - self.end_gradient_norm) <= slack
+        return same_slope and math.isclose(start.loss, self.end_loss, rel_tol=16 * epsilon)
+
+    def begin(self, start: Point, epsilon: float) -> bool:
+        """Note the start of a step. Return whether the problem seems to be another one."""
         if self.status == NOISE:
             self.best_noisy_loss = math.inf
-        if not math.isclose(start.loss, self.end_loss, rel_tol=16 * epsilon) or (
-            self.status != RUNNING and not self.is_where_it_ended(start)
-        ):
-            self.best_loss, self.best_gradient_norm = start.loss, start.gradient_norm
-            self.idle_steps = 0
-            self._note_gain(start)
+        changed = not math.isclose(start.loss, self.end_loss, rel_tol=16 * epsilon) or (
+            self.verdict != RUNNING and not self.is_where_it_ended(start, epsilon)
+        )
+        if changed or self.first_loss == -math.inf:
+            self.first_loss, self.best_x = start.loss, None
+            self.forget_records(start)
             self.noisy_steps = 0 if start.loss < self.best_noisy_loss else self.noisy_steps + 1
             self.best_noisy_loss = min(self.best_noisy_loss, start.loss)
         self.step += 1
         self.loss, self.gradient_norm = start.loss, start.gradient_norm
         self.largest_gradient_norm = max(self.largest_gradient_norm, start.gradient_norm)
         self.trials = self.solver_iterations = 0
+        return changed
 
-    def stop(self, status: int, point: Point) -> None:
-        self.status = status
-        self.end_loss, self.end_gradient_norm = point.loss, point.gradient_norm
+    def forget_records(self, point: Point) -> None:
+        self.best_loss, self.best_gradient_norm = point.loss, point.gradient_norm
+        self.idle_steps = 0
+        self._note_gain()
 
-    def judge(self, iteration: Iteration, outcome: Outcome, *, descends: bool) -> None:
-        """Record a step. `descends` says whether its rule only ever accepts a lower loss."""
-        start, end = iteration.start, outcome.point
-        self.shift, self.trials = iteration.shift, iteration.trials
-        record = end.loss < self.best_loss or end.gradient_norm < self.best_gradient_norm
-        # A rule without a search also sets no records while it cycles or diverges.
-        astray = not descends and (
-            abs(dot(start.gradient, end.x - start.x)) > iteration.blur
-            or (
-                end.loss > self.best_loss + iteration.blur
-                and end.gradient_norm > 0.5 * self.largest_gradient_norm
-            )
+    def record(self, end: Point, size: float, blur: float, effort: int) -> bool:
+        """Note the end of a step that counts as `effort` steps. Return whether it set a record."""
+        record = (
+            end.loss < self.best_loss - blur or end.gradient_norm < 0.99 * self.best_gradient_norm
         )
-        if record or astray:
-            self.idle_steps = 0
-        elif not outcome.held_back:
-            # A search that found nothing would find nothing the next time, too.
-            self.idle_steps += PATIENCE if descends and end is start else 1
+        self.idle_steps = 0 if record else self.idle_steps + min(effort, 1)
         self.best_loss = min(self.best_loss, end.loss)
         self.best_gradient_norm = min(self.best_gradient_norm, end.gradient_norm)
-        if end.loss < self.gain_loss - 1e-5 * abs(end.loss) or (
-            end.gradient_norm < self.gain_gradient_norm / 2
-        ):
-            self._note_gain(end)
-        elif descends and not outcome.held_back:
-            self.crawling_steps += norm(end.x - start.x) <= 1e-4 * iteration.radius
-        if self.idle_steps >= PATIENCE or self.crawling_steps >= PATIENCE_WITH_CRAWLING:
-            self.stop(ROUNDING, end)
+        halved = end.gradient_norm < self.gain_gradient_norm / 2
+        if halved or end.loss < self.gain_loss - max(1e-5 * size, blur):
+            self._note_gain()
         else:
-            self.stop(NOISE if self.noisy_steps >= PATIENCE_WITH_NOISE else RUNNING, end)
+            self.crawling_steps += effort
+        return record
 
-    def _note_gain(self, point: Point) -> None:
-        self.gain_loss, self.gain_gradient_norm = point.loss, point.gradient_norm
+    def stop(self, status: int, point: Point) -> None:
+        self.status, self.verdict = status, RUNNING if status == NOISE else status
+        self.end_loss, self.end_gradient_norm = point.loss, point.gradient_norm
+
+    def _note_gain(self) -> None:
+        # Both only fall, so that they cannot take turns for ever.
+        self.gain_loss = self.best_loss
+        self.gain_gradient_norm = self.best_gradient_norm
         self.crawling_steps = 0
+
+
+NOTED = ("first_loss", "options", "verdict", "scaling", "units", "moves", "best_x")
+STATE_KEYS = frozenset(field.name for field in dataclasses.fields(Progress)) - set(NOTED)

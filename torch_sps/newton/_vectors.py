@@ -1,5 +1,7 @@
 """What the derivatives, the solvers and the step rules all need of a vector."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from torch import Tensor
 def norm(vector: Tensor) -> float:
     """The Euclidean norm, also where the squares would overflow or vanish."""
     length = float(torch.linalg.vector_norm(vector))
-    if 1e-15 < length < 1e15:
+    if 1e-15 < length < 1e15 or not vector.numel():
         return length
     largest = float(vector.abs().max())
     if not 0 < largest < float("inf"):
@@ -20,7 +22,8 @@ def dot(first: Tensor, second: Tensor) -> float:
 
 
 def is_finite(tensor: Tensor) -> bool:
-    return bool(tensor.isfinite().all())
+    # A finite sum is far quicker to see, and proves it.
+    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
 
 
 def random_signs(like: Tensor, seed: int = 0) -> Tensor:

@@ -4,6 +4,7 @@ from .closure import as_loss
 from .distributed import Ranks
 from .objective import ClosureObjective, Objective, Point
 from .parameters import FlatParameters, check_parameter
+from .rescaled import Rescaled
 
 __all__ = [
     "ClosureObjective",
@@ -11,6 +12,7 @@ __all__ = [
     "Objective",
     "Point",
     "Ranks",
+    "Rescaled",
     "as_loss",
     "check_parameter",
 ]

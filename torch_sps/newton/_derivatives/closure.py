@@ -20,6 +20,9 @@ from torch_sps.foundation.closures import call, random_state
 
 from .parameters import FlatParameters
 
+#: What the graphs of a closure's earlier backward passes may hold when another one begins.
+KEPT_BYTES = 16 * 2**20
+
 
 class Evaluation(NamedTuple):
     loss: Tensor
@@ -28,6 +31,8 @@ class Evaluation(NamedTuple):
     traced: Tensor | None = None
     #: Whether the graph holds code whose second derivative autograd may silently leave out.
     doubtful: bool = False
+    #: Whether the closure has several backward passes, with graphs too large to keep together.
+    chunked: bool = False
 
 
 def graph_nodes(roots: Sequence[Tensor]) -> Iterator[Any]:
@@ -43,28 +48,60 @@ def graph_nodes(roots: Sequence[Tensor]) -> Iterator[Any]:
                 stack.append(child)
 
 
+def graph_entries(root: Tensor) -> int:
+    """How many numbers the operations behind a tensor put out."""
+    nodes = graph_nodes([root])
+    return sum(math.prod(value.shape) for node in nodes for value in node._input_metadata)
+
+
 def _has_custom_function(roots: Sequence[Tensor]) -> bool:
     return any(isinstance(node, BackwardCFunction) for node in graph_nodes(roots))
 
 
-class _TraceError(Exception):
+class _TraceError(RuntimeError):
     """The backward pass cannot be recorded."""
 
 
 class _TraceBackward(TorchFunctionMode):
-    """Records each backward pass, while `.grad` is filled as usual and holds no graph."""
+    """Hands each backward pass's gradient to `visit`, while `.grad` is filled as usual.
 
-    def __init__(self, params: FlatParameters, roots: list[weakref.ref[Tensor]]) -> None:
+    With no `visit` it adds them up in `gradient`, with their graphs for as long as those are small.
+    """
+
+    def __init__(self, params: FlatParameters, visit: Callable[[Tensor], None] | None) -> None:
         super().__init__()
-        self._params, self._roots = params, roots
+        self._params, self._visit = params, visit
+        #: The losses whose graphs are kept, and whether the caller asked for that itself.
+        self._roots: list[tuple[weakref.ref[Tensor], bool]] = []
         self.gradient: Tensor | None = None
-        self.doubtful = False
+        self.doubtful = self.chunked = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is not Tensor.backward and func is not torch.autograd.backward:
             return func(*args, **(kwargs or {}))
         roots = [root for root in _as_sequence(args[0]) if isinstance(root, Tensor)]
-        self._roots.extend(map(weakref.ref, roots))
+        kept = self.gradient
+        if kept is not None and graph_entries(kept) * kept.element_size() > KEPT_BYTES:
+            self.gradient, self.chunked = kept.detach(), True
+            self.release(unless_wanted=True)
+        del kept
+        if not self.chunked:
+            wanted = bool(kwargs.get("retain_graph") or kwargs.get("create_graph"))
+            self._roots.extend((weakref.ref(root), wanted) for root in roots)
+            kwargs = {**kwargs, "create_graph": True, "retain_graph": True}
+        part = self._backward(lambda: func(*args, **kwargs), roots)
+        if self._visit is not None:
+            self._visit(part)
+            self.release(unless_wanted=True)
+            return None
+        with torch.enable_grad():
+            self.gradient = part if self.gradient is None else self.gradient + part
+        sparse = any(p.grad is not None and p.grad.is_sparse for p in self._params.tensors)
+        self.doubtful = self.doubtful or sparse or _has_custom_function(roots)
+        return None
+
+    def _backward(self, run: Callable[[], None], roots: Sequence[Tensor]) -> Tensor:
+        """What one pass adds to the gradient."""
         tensors = self._params.tensors
         earlier = [param.grad for param in tensors]
         for param in tensors:
@@ -73,10 +110,9 @@ class _TraceBackward(TorchFunctionMode):
             with warnings.catch_warnings():
                 # The cycle between a parameter and its gradient is cut just below.
                 warnings.filterwarnings("ignore", r"Using backward\(\) with create_graph")
-                func(*args, **{**kwargs, "create_graph": True, "retain_graph": True})
+                run()
             with torch.enable_grad():
                 part = self._params.join([param.grad for param in tensors])
-                self.gradient = part if self.gradient is None else self.gradient + part
         except RuntimeError as error:
             raise _TraceError from error
         finally:
@@ -87,9 +123,17 @@ class _TraceBackward(TorchFunctionMode):
         for param, before in zip(tensors, earlier, strict=True):
             if before is not None:
                 param.grad = before if param.grad is None else before + param.grad
-        sparse = any(param.grad is not None and param.grad.is_sparse for param in tensors)
-        self.doubtful = self.doubtful or sparse or _has_custom_function(roots)
-        return None
+        return part
+
+    def release(self, *, unless_wanted: bool = False) -> None:
+        """Free the buffers behind any loss that the caller has kept, as `backward()` would have."""
+        for reference, wanted in self._roots:
+            root = None if wanted and unless_wanted else reference()
+            if root is not None and root.grad_fn is not None:
+                with contextlib.suppress(RuntimeError):  # freed already, through another root
+                    seed = torch.zeros_like(root)
+                    torch.autograd.grad(root, self._params.tensors, seed, allow_unused=True)
+        self._roots = [entry for entry in self._roots if entry[1] and unless_wanted]
 
 
 class Closure:
@@ -97,22 +141,21 @@ class Closure:
 
     def __init__(self, function: Callable[[], Any], params: FlatParameters) -> None:
         self._function, self._params = function, params
-        self._roots: list[weakref.ref[Tensor]] = []
+        self._traces: list[_TraceBackward] = []
         self._rewind = random_state(params.tensors)
 
     def evaluate(self, *, trace: bool = False) -> Evaluation:
         """The loss and gradient at the parameters as they are."""
         if trace:
+            self._traces.append(mode := _TraceBackward(self._params, None))
             # A fault in the backward pass itself comes up again in the plain call.
-            with (
-                contextlib.suppress(_TraceError),
-                _TraceBackward(self._params, self._roots) as mode,
-            ):
+            with contextlib.suppress(_TraceError), mode:
                 plain = self.evaluate()
+                gradient, mode.gradient = mode.gradient, None
                 # What counts is `.grad`, as in LBFGS. If it was edited, the graph is not its own.
-                if mode.gradient is None or not _agree(mode.gradient.detach(), plain.gradient):
+                if gradient is None or not _agree(gradient.detach(), plain.gradient):
                     return plain
-                return plain._replace(traced=mode.gradient, doubtful=mode.doubtful)
+                return plain._replace(traced=gradient, doubtful=mode.doubtful, chunked=mode.chunked)
         self._rewind()
         tensors = self._params.tensors
         with torch.enable_grad():
@@ -123,6 +166,30 @@ class Closure:
             if param.grad is not None and param.grad.requires_grad:
                 param.grad = param.grad.detach()
         return Evaluation(loss.detach().clone(), self._params.join([p.grad for p in tensors]))
+
+    def attempt(self) -> Evaluation:
+        """`evaluate` at a trial point, where an error that means "outside the domain" gives NaN."""
+        try:
+            return self.evaluate()
+        except (torch.linalg.LinAlgError, ValueError) as error:
+            # torch.distributions checks its arguments with a plain ValueError.
+            if isinstance(error, ValueError) and "but found invalid values" not in str(error):
+                raise
+        nowhere = torch.full_like(self._params.start, math.nan)
+        return Evaluation(nowhere[0], nowhere)
+
+    def sum_over_passes(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """Run the closure, and add up a function of each backward pass's recorded gradient."""
+        total: Any = 0
+
+        def visit(part: Tensor) -> None:
+            nonlocal total
+            with torch.no_grad():
+                total = total + function(part)
+
+        with _TraceBackward(self._params, visit):
+            self.evaluate()
+        return total
 
     def _differentiate(self, loss: Tensor) -> None:
         if loss.requires_grad:
@@ -135,13 +202,9 @@ class Closure:
             )
 
     def release(self) -> None:
-        """Free the buffers behind any loss that the caller has kept, as `backward()` would have."""
-        for reference in self._roots:
-            if (root := reference()) is not None and root.grad_fn is not None:
-                with contextlib.suppress(RuntimeError):  # freed already, through another root
-                    seed = torch.zeros_like(root)
-                    torch.autograd.grad(root, self._params.tensors, seed, allow_unused=True)
-        self._roots.clear()
+        """Let go of every graph that was recorded."""
+        while self._traces:
+            self._traces.pop().release()
 
 
 def _as_sequence(value: Any) -> Sequence[Any]:

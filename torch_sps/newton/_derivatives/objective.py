@@ -9,8 +9,13 @@ from torch import Tensor
 
 from .._vectors import norm
 from .closure import Closure
-from .hessians import AutogradHessian, DifferenceHessian, Hessian, SuppliedHessian
+from .hessians import AutogradHessian, DifferenceHessian, Hessian
 from .parameters import FlatParameters
+from .supplied import SuppliedHessian
+
+#: Up to this many rows of a dear Hessian gain little from a batch. Each then costs two or three
+#: gradients by autograd, and one by differences.
+FEW = 32
 
 
 class Point(NamedTuple):
@@ -61,25 +66,28 @@ class ClosureObjective:
         self._hessian = Hessian(params, self._x)
         #: The loss where the step starts, in the closure's own precision.
         self.first_loss = params.start.new_zeros(())
+        #: Whether differences may stand in for autograd where they are the cheaper.
+        self.thrifty = False
 
     def expand(self, x: Tensor) -> Point:
         closure, params = self._closure, self._params
         supplied = any(function is not None for function in self._supplied)
         params.place(x)
-        loss, gradient, traced, doubtful = closure.evaluate(trace=not supplied)
-        self._x, self.first_loss = x, loss
+        at = closure.evaluate(trace=not supplied)
+        self._x, self.first_loss = x, at.loss
         if supplied:
             self._hessian = SuppliedHessian(params, x, *self._supplied)
+        elif at.traced is None:
+            self._hessian = DifferenceHessian(params, x, closure, at)
         else:
-            rough = DifferenceHessian(params, x, gradient, lambda: closure.evaluate().gradient)
-            self._hessian = (
-                rough if traced is None else AutogradHessian(params, x, traced, rough, doubtful)
-            )
-        return Point.of(x, loss, gradient)
+            self._hessian = AutogradHessian(params, x, closure, at)
+            if self.thrifty and len(x) <= FEW and self._hessian.is_dear():
+                self._hessian = DifferenceHessian(params, x, closure, at)
+        return Point.of(x, at.loss, at.gradient)
 
     def evaluate(self, x: Tensor) -> Point:
         self._params.place(x)
-        result = self._closure.evaluate()
+        result = self._closure.attempt()
         return Point.of(x, result.loss, result.gradient)
 
     def product(self, vector: Tensor) -> Tensor:
@@ -92,6 +100,14 @@ class ClosureObjective:
 
     def matrix_cost(self) -> float:
         return self._hessian.row_cost * len(self._x)
+
+    def is_dear(self) -> bool:
+        """Whether the Hessian takes as long as many gradients."""
+        return self._hessian.is_dear()
+
+    def hessian_error(self) -> float:
+        """The relative error of the second derivatives computed so far."""
+        return max(self._hessian.error(), self.epsilon())
 
     def epsilon(self) -> float:
         """The relative rounding error of the loss."""

@@ -40,6 +40,8 @@ class FlatParameters:
         self.epsilon = max(torch.finfo(p.dtype).eps for p in self.tensors)
         self.start = self.join([p.detach() for p in self.tensors])
         self._held = self.start
+        #: Lower and upper limits, outside which no difference of gradients may be taken.
+        self.bounds: tuple[Tensor, Tensor] | None = None
 
     def join(self, pieces: Sequence[Tensor | None]) -> Tensor:
         """One vector from a tensor per parameter, where None counts as zero."""

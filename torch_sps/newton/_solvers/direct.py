@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .krylov import Operator
+
 #: Blocks up to these sizes go to LAPACK and BLAS.
 INVERSE_LEAF = 32
 PRODUCT_LEAF = 512
@@ -18,12 +20,21 @@ def _pivot_floor(matrix: Tensor) -> Tensor:
     return matrix.diagonal() * (4 * len(matrix) ** 0.5 * torch.finfo(matrix.dtype).eps)
 
 
-def cholesky_solve(matrix: Tensor, rhs: Tensor) -> Tensor | None:
+def cholesky_inverse(matrix: Tensor) -> Operator | None:
     factor = _factor(matrix, _pivot_floor(matrix))
     if factor is None:
         return None
-    half = torch.linalg.solve_triangular(factor, rhs[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
+
+    def solve(rhs: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, rhs[:, None], upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
+
+    return solve
+
+
+def cholesky_solve(matrix: Tensor, rhs: Tensor) -> Tensor | None:
+    solve = cholesky_inverse(matrix)
+    return None if solve is None else solve(rhs)
 
 
 def strassen_solve(matrix: Tensor, rhs: Tensor) -> Tensor | None:

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._vectors import dot, is_finite, norm, random_signs
+from .._vectors import is_finite, norm, random_signs
 from . import krylov
-from .direct import cholesky_solve, strassen_solve
+from .direct import cholesky_inverse, cholesky_solve, strassen_solve
 from .krylov import Operator, Solution
 from .spectral import Spectrum, Subspace
 
@@ -84,7 +84,6 @@ class NewtonSystem:
         #: Products taken by the iterative solvers.
         self.iterations = 0
         self._flat = False
-        self._updates: list[Tensor] = []
         self._matrix: Tensor | None = None
         self._diagonal: Tensor | None = None
         self._spectrum: Spectrum | None = None
@@ -132,6 +131,10 @@ class NewtonSystem:
 
         return bool(self._guarded(look))
 
+    def is_finite(self) -> bool:
+        """Whether the Hessian has been finite so far."""
+        return not self._flat
+
     def product(self, vector: Tensor) -> Tensor:
         """The Hessian that the steps were computed with, times a vector."""
         result = self._guarded(
@@ -139,12 +142,18 @@ class NewtonSystem:
         )
         return torch.zeros_like(vector) if result is None else result
 
-    def stiffen(self, vector: Tensor) -> None:
-        """Add the vector's outer product to the Hessian, for the rest of this iteration."""
-        self._updates.append(vector)
-        self._spectrum = self._subspace = None
-        if self._matrix is not None:
-            self._matrix.addr_(vector, vector)
+    def matrix(self) -> Tensor | None:
+        """The dense Hessian, if it is at hand or cheap, and finite."""
+        return self._guarded(self._dense_matrix) if self.dense or self._cheap else None
+
+    def inverse(self, shift: float) -> Operator | None:
+        """A positive definite stand-in for (∇²f + λI)⁻¹, if the solver is dense."""
+        if not self.dense or self._flat:
+            return None
+        if self._spectrum is None and (solve := cholesky_inverse(self._shifted(shift))):
+            return solve
+        vectors, sizes = self._eigen().vectors, self._eigen().values.abs() + shift
+        return lambda vector: vectors @ (vector @ vectors / sizes)
 
     def _guarded(self, compute: Callable[[], Result]) -> Result | None:
         """Start again if the solver changes over. None if the Hessian is not finite."""
@@ -164,8 +173,6 @@ class NewtonSystem:
         if self._matrix is not None:
             return self._matrix @ vector
         result = self._curvature.product(vector)
-        for update in self._updates:
-            result = result.add(update, alpha=dot(update, vector))
         if not is_finite(result):
             raise _NonFiniteError
         return result
@@ -182,8 +189,6 @@ class NewtonSystem:
             if not is_finite(matrix):
                 raise _NonFiniteError
             self._matrix = torch.lerp(matrix, matrix.mT, 0.5)
-            for update in self._updates:
-                self._matrix.addr_(update, update)
         return self._matrix
 
     def _shifted(self, shift: float) -> Tensor:
@@ -224,9 +229,7 @@ class NewtonSystem:
         """Whether a residual is small enough, beside the error λ‖p‖ that the step has anyway."""
         if not self._options.inexact:
             return residual <= self._options.tolerance
-        # Most of the gradient lies along the updates, and the step then comes from the rest.
-        care = 30 if self._updates else 1
-        return care * residual <= max(self._options.tolerance, damping / 4)
+        return residual <= max(self._options.tolerance, damping / 4)
 
     def _preconditioner(self, shift: float) -> Operator:
         if self._options.preconditioner is None:

@@ -1,0 +1,75 @@
+"""The objective in other units, so that one λ can serve parameters of any size."""
+
+import torch
+from torch import Tensor
+
+from .._vectors import is_finite, norm
+from .objective import Objective, Point
+from .parameters import FlatParameters
+
+
+class Rescaled:
+    """The objective as a function of z = x/units, or of x itself. `matrix` is its Hessian in x."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        params: FlatParameters,
+        start: Point,
+        units: Tensor | None = None,
+        matrix: Tensor | None = None,
+    ) -> None:
+        self._objective, self._params, self._matrix = objective, params, matrix
+        limit = torch.finfo(start.x.dtype).max ** 0.5
+        self._units = None if units is None else units.clamp(1 / limit, limit)
+        self._outer_start, self.start = start, self._inward(start)
+
+    def outward(self, point: Point) -> Point:
+        """A point in the user's units."""
+        if point is self.start:
+            return self._outer_start
+        if self._units is None:
+            return point
+        gradient = point.gradient / self._units
+        return Point(self._x(point.x), point.loss, gradient, norm(gradient))
+
+    def evaluate(self, z: Tensor, beside: Point | None = None) -> Point:
+        """The point nearest z that the parameters can hold. It may be `beside` itself."""
+        x = self._x(z)
+        if beside is not None and x.equal(self._x(beside.x)):
+            return beside
+        if not is_finite(x):
+            return Point(z, torch.nan, z, torch.nan)
+        point = self._inward(self._objective.evaluate(x))
+        if self._units is None:
+            return point
+        # Dividing again might not give z, and so not lead back to the x that was evaluated.
+        return point._replace(x=point.x.where(self._x(point.x) == x, z))
+
+    def moved(self, point: Point, change: Tensor) -> Point:
+        """The point after a change that is given in the user's units."""
+        return self.evaluate(point.x + (change if self._units is None else change / self._units))
+
+    def product(self, vector: Tensor) -> Tensor:
+        return self._times_units(self._objective.product(self._times_units(vector)))
+
+    def matrix(self) -> Tensor:
+        matrix = self._objective.matrix() if self._matrix is None else self._matrix
+        return self._times_units(self._times_units(matrix).mT)
+
+    def matrix_cost(self) -> float:
+        return self._objective.matrix_cost()
+
+    def _times_units(self, values: Tensor) -> Tensor:
+        return values if self._units is None else values * self._units
+
+    def _x(self, z: Tensor) -> Tensor:
+        if self._units is not None:  # rounding must not move an entry that the step leaves alone
+            z = self._outer_start.x.where(z == self.start.x, z * self._units)
+        return self._params.rounded(z)
+
+    def _inward(self, point: Point) -> Point:
+        if self._units is None:
+            return point
+        gradient = point.gradient * self._units
+        return Point(point.x / self._units, point.loss, gradient, norm(gradient))
