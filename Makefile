@@ -22,6 +22,7 @@ lint: .venv/test.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/mkdocs build --strict --quiet --site-dir build/site
 
 # Slow: installs the wheel and a git URL into new environments, on two versions of torch.
 test-install: .venv/test.stamp
