@@ -52,7 +52,7 @@ def _shaped(term: Term, z: dict[Slot, Tensor], like: list[Tensor] | None) -> lis
 def _is_close(term: Term, z: dict[Slot, Tensor], parts: list[Tensor]) -> bool:
     """Whether a term asks for no change, beyond what a projection loses to rounding."""
     pairs = {slot: (z[slot], part) for slot, part in zip(term.slots, parts, strict=True)}
-    if all(before is after for before, after in pairs.values()):
+    if not term.op.is_constraint and all(before is after for before, after in pairs.values()):
         return True
 
     def total(measure: Callable[[Tensor, Tensor], Tensor]) -> float:

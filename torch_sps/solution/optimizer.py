@@ -125,13 +125,14 @@ class SplittingOptimizer(RegularizedOptimizer):
         if kind not in ("R", "G"):
             raise ValueError(f'kind must be "R" or "G"; got {kind!r}.')
         layout = self._layout()
-        if all(slot.param.grad is None for slot in layout.slots):
+        if not layout.mapped and all(slot.param.grad is None for slot in layout.slots):
             raise RuntimeError("residual() reads .grad, but there is none. Call backward() first.")
         with bookkeeping():
             slots = layout.with_ties(
                 slot
                 for slot in layout.slots
-                if slot.param.grad is not None or (slot.state["step"] and slot.param.requires_grad)
+                if slot.param.grad is not None
+                or ((slot.state["step"] or slot.mapped) and slot.param.requires_grad)
             )
             self._allocate(slots)
             fields = {slot: self._field(slot) for slot in slots}
