@@ -17,15 +17,17 @@ from common import count, make_parser, tensorboard
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
-from torch_sps import SPS, SPSAdam, monitor, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, monitor, prox
 
-METHODS = {"spsadam": (SPSAdam, 0.02), "sps": (SPS, 0.2)}
+METHODS = {"proxadamw": (ProxAdamW, 0.01), "spsadam": (SPSAdam, 0.02), "sps": (SPS, 0.2)}
 TRAINING_ROWS = 1400
 
 
 def parse(argv: Sequence[str] | None, ranks: int) -> argparse.Namespace:
     parser = make_parser(__doc__, picture=False)
-    parser.add_argument("--method", choices=METHODS, default="spsadam")
+    parser.add_argument(
+        "--method", choices=METHODS, default="proxadamw", help="(default: proxadamw)"
+    )
     parser.add_argument("--steps", type=count, default=1000, help="gradients (default: 1000)")
     parser.add_argument("--batch", type=count, default=120, help="rows over all processes (120)")
     parser.add_argument("--fsdp", action="store_true", help="shard the model, in place of DDP")
@@ -81,7 +83,8 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
             optimizer.step()
             schedule.step()
 
-    with optimizer.solution(), torch.no_grad():
+    optimizer.finalize()  # for SPS and SPSAdam. ProxAdamW's weights are sparse already.
+    with torch.no_grad():
         right = network(pixels[TRAINING_ROWS:]).argmax(1) == digits[TRAINING_ROWS:]
         weights = whole_weights(network)
     if rank == 0:

@@ -87,8 +87,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         for path, data in zip(args.files, datasets, strict=True):
             print(path.name)
             with path.open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-            record = records.setdefault(f"{digest}, {args.runs} runs of {args.seconds} s", {})
+                digest = hashlib.sha256()
+                while chunk := file.read(2**20):
+                    digest.update(chunk)
+            key = f"{digest.hexdigest()}, {args.runs} runs of {args.seconds} s"
+            record = records.setdefault(key, {})
             study(data, record, args, save)
             studies.append((path.name, record))
     finally:

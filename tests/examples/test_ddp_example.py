@@ -38,12 +38,12 @@ def test_two_processes_train_the_model_that_one_does(tmp_path, flags):
     one, two = (torch.load(tmp_path / f"{name}.pt") for name in ("one", "two"))
     torch.testing.assert_close(two, one, atol=1e-4, rtol=0)
     assert two["0.weight"].eq(0).any()
-    residuals = [logged(tmp_path / name, "residual/R") for name in ("one", "two")]
-    assert len(residuals[0]) == 3
-    assert residuals[1] == pytest.approx(residuals[0], rel=1e-3)
+    penalties = [logged(tmp_path / name, "penalty/solution") for name in ("one", "two")]
+    assert len(penalties[0]) == 3
+    assert penalties[1] == pytest.approx(penalties[0], rel=1e-3)
 
 
-@pytest.mark.parametrize(("method", "least_zeros"), [("spsadam", 50), ("sps", 10)])
+@pytest.mark.parametrize(("method", "least_zeros"), [("proxadamw", 50), ("spsadam", 50), ("sps", 10)])
 def test_the_defaults_give_a_sparse_and_accurate_model(capsys, method, least_zeros):
     example.main(["--method", method])
     accuracy, zeros = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))

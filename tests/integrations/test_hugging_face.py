@@ -1,4 +1,4 @@
-"""Accelerate and the Trainer against the plain loop, on a tiny GPT-2 with tied embeddings."""
+"""Accelerate, the Trainer and timm against the plain loop, on a tiny GPT-2 with tied embeddings."""
 
 import os
 
@@ -9,9 +9,13 @@ import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from support.training import (
-    METHODS,
+    ALL_METHODS,
     assert_identical,
     loss_on,
+    network,
+    optimizer_for,
+    regularizers,
+    schedule_for,
     setup,
     solution_of,
     train,
@@ -26,9 +30,8 @@ from transformers import (
     get_linear_schedule_with_warmup,
 )
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import ProxAdamW, SPSAdam, prox
 from torch_sps.integrations.transformers import SolutionCallback
-from torch_sps.schedules import SPSDecay
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -40,12 +43,12 @@ def _fresh_accelerate():
     GradientState._reset_state()
 
 
-@METHODS
+@ALL_METHODS
 def test_accelerate_equals_the_plain_loop_across_a_checkpoint(tmp_path, method):
     def prepared():
         accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
         model, optimizer = setup(method)
-        return accelerator, *accelerator.prepare(model, optimizer, SPSDecay(optimizer))
+        return accelerator, *accelerator.prepare(model, optimizer, schedule_for(optimizer))
 
     def run(accelerator, model, optimizer, scheduler, steps):
         for index in sorted([*steps, *steps]):  # each batch twice, at half weight
@@ -57,7 +60,7 @@ def test_accelerate_equals_the_plain_loop_across_a_checkpoint(tmp_path, method):
         return weights(model), solution_of(model, optimizer.optimizer)
 
     plain = setup(method)
-    expected = weights(train(*plain, range(6), SPSDecay(plain[1]))), solution_of(*plain)
+    expected = weights(train(*plain, range(6), schedule_for(plain[1]))), solution_of(*plain)
     first, second = prepared(), prepared()
     run(*first, range(3))
     with first[2].optimizer.solution():
@@ -65,6 +68,40 @@ def test_accelerate_equals_the_plain_loop_across_a_checkpoint(tmp_path, method):
     second[0].load_state(tmp_path)
     for parts in (first, second):
         assert_identical(run(*parts, range(3, 6)), list(expected))
+
+
+@ALL_METHODS
+@pytest.mark.parametrize("device", ["cpu", "meta"])
+def test_preparing_allocates_no_state(method, device):
+    optimizer = optimizer_for(network().to(device), method)
+    Accelerator(cpu=True).prepare(optimizer)
+    assert list(optimizer.state.values()) == [{"step": 0}] * 4
+
+
+@ALL_METHODS
+def test_preparing_a_resumed_optimizer_copies_no_state(method):
+    model, optimizer = setup(method)
+    dual = optimizer.state[train(model, optimizer, range(3))[0].weight]["dual_0"]
+    Accelerator(cpu=True).prepare(optimizer)
+    assert optimizer.state[model[0].weight]["dual_0"] is dual
+
+
+@pytest.mark.parametrize(("method", "decay"), [(ProxAdamW, 0.1), (SPSAdam, 0.0)])
+def test_timms_factory_builds_it(method, decay):
+    from timm.optim import OptimInfo, OptimizerRegistry
+
+    registry, model, twin = OptimizerRegistry(), network(), network()
+    registry.register(OptimInfo("ours", method, has_betas=True))
+    options = {"lr": 0.05, "weight_decay": decay, "regularizers": regularizers(model)}
+    built = registry.create_optimizer(model, "ours", foreach=True, **options)
+    groups = [
+        {"params": [p for p in twin.parameters() if p.dim() == dim], "weight_decay": amount}
+        for dim, amount in ((1, 0.0), (2, decay))
+    ]
+    by_hand = method(groups, lr=0.05, regularizers=regularizers(twin))
+    assert_identical(
+        weights(train(model, built, range(4))), weights(train(twin, by_hand, range(4)))
+    )
 
 
 STEPS = 9  # three epochs of three batches
@@ -135,7 +172,7 @@ EACH_EPOCH = {"eval_strategy": "epoch", "save_strategy": "epoch"}
 BY_STEPS = {"eval_strategy": "steps", "eval_steps": 3, "save_steps": 3}
 
 
-@pytest.mark.parametrize("method", [SPS, SPSAdam])
+@ALL_METHODS
 def test_the_trainer_equals_the_plain_loop(tmp_path, method):
     trainer = trainer_in(tmp_path, method=method, save_steps=3)
     trainer.train()
@@ -143,6 +180,22 @@ def test_the_trainer_equals_the_plain_loop(tmp_path, method):
     resumed = trainer_in(tmp_path / "again", method=method, save_steps=3)
     resumed.train(str(tmp_path / "checkpoint-3"))
     assert_identical(weights(resumed.model), weights(trainer.model))
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_the_trainer_builds_proxadamw_and_saves_it_sparse_with_no_callback(tmp_path, named):
+    model = gpt()[0]
+    weight = model.transformer.h[0].mlp.c_fc.weight
+    budget = {"params": ["*.c_fc.weight" if named else weight], "prox": prox.Sparsity(0.75)}
+    options = {"lr": 0.02, "regularizers": [{**budget, "ramp": (1, 5)}]}
+    options |= {"params": list(model.named_parameters())} if named else {}
+    arguments = TrainingArguments(
+        tmp_path, max_steps=6, weight_decay=0.1, use_cpu=True, report_to="none", disable_tqdm=True
+    )
+    Trainer(model, arguments, None, DATA, optimizer_cls_and_kwargs=(ProxAdamW, options)).train()
+    saved = GPT2LMHeadModel.from_pretrained(tmp_path / "checkpoint-6")
+    assert_identical(weights(saved), weights(model))
+    assert weight.eq(0).float().mean() == 0.75
 
 
 @pytest.mark.parametrize("when", [EACH_EPOCH, BY_STEPS], ids=["epochs", "steps"])

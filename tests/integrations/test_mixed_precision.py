@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support.training import METHODS, PATHS, assert_identical, loss_on, setup, train, weights
+from support.training import ALL_METHODS, PATHS, assert_identical, loss_on, setup, train, weights
 
 
 def train_scaled(model, optimizer, steps, dtype=None, overflow=()):
@@ -20,7 +20,7 @@ def train_scaled(model, optimizer, steps, dtype=None, overflow=()):
     return weights(model)
 
 
-@METHODS
+@ALL_METHODS
 @PATHS
 @pytest.mark.parametrize("overflow", [[0], [2], [3], [3, 4]])
 def test_an_overflow_in_either_half_only_drops_its_batch(method, fused, overflow):
@@ -30,7 +30,7 @@ def test_an_overflow_in_either_half_only_drops_its_batch(method, fused, overflow
     assert_identical(train_scaled(*parts, range(8), overflow=overflow), expected)
 
 
-@METHODS
+@ALL_METHODS
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_autocast_stays_close_to_full_precision(method, dtype):
     mixed = train_scaled(*setup(method), range(21), dtype, overflow=[20])

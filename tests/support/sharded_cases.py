@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from support.sharded_training import (
+    BUDGETS,
     METHODS,
     OPERATORS,
     PATHS,
@@ -35,10 +36,11 @@ from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard
 
-from torch_sps import SPS, SPSAdam
+from torch_sps import SPS, ProxAdamW, SPSAdam
 
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
 CASES = {}
+NETWORK_METHODS = {"ProxAdamW": ProxAdamW, "SPSAdam": SPSAdam}
 
 
 def case(**variants):
@@ -80,9 +82,55 @@ def ddp(_, method):
 @case(method=METHODS, fused=PATHS, operators=OPERATORS)
 def fsdp(_, **options):
     model, optimizer = assert_like_one_process(shard, **options)
-    assert optimizer.uses_kernels is options["fused"]
+    if options["method"] is not ProxAdamW:  # whose kernels take only some operators on shards
+        assert optimizer.uses_kernels is options["fused"]
     dual = optimizer.state[model.second.weight]["dual_0"]
     assert dual.to_local().shape == (2 - dist.get_rank(), 6)
+
+
+@case(operators=BUDGETS)
+def fsdp_keeps_a_budget_across_checkpoints(folder, operators):
+    options = {"method": ProxAdamW, "operators": operators}
+    alone, original = (train(*build(wrap, **options), range(3)) for wrap in (None, shard))
+    name = next(name for name in BUDGETS if BUDGETS[name] is operators)
+    save(*original, folder / name)
+    runs = original, load(*build(shard, seed=1, **options), folder / name), alone
+    ends = [weights(train(*run, range(3, 14))[0]) for run in runs]
+    assert_identical(ends[1], ends[0])
+    assert_close(ends[2], ends[0])
+    assert torch.equal(ends[2] == 0, ends[0] == 0) and ends[0].eq(0).sum() >= 12
+
+
+@case()
+def fsdp_sparsifies_an_average(_):
+    def averaged(wrap):
+        model, optimizer = build(wrap, ProxAdamW, OPERATORS["local"])
+        average = build(wrap)[0]
+        train(model, optimizer, range(20))
+        for mean, param in zip(average.parameters(), model.parameters(), strict=True):
+            mean.detach().lerp_(param.detach(), 0.5)
+        optimizer.sparsify(average, model)
+        return weights(average)
+
+    assert_close(averaged(shard), expected := averaged(None))
+    assert expected.eq(0).any()
+
+
+@case()
+def ranks_agree_that_a_loop_repeats_and_each_keeps_what_was_written(_):
+    def run(wrap):
+        model, optimizer = build(wrap, SPS, lambda model: [])
+        with pytest.warns(RuntimeWarning, match="odd steps only"):
+            for index in range(61):
+                for param in model.parameters():
+                    is_absent = param is model.first.bias and index % 2
+                    param.grad = None if is_absent else param.detach() - 1
+                optimizer.step()
+        train(model, optimizer, range(optimizer.param_groups[0]["step"] % 2, 1))
+        model.last.weight.data.fill_(5.0)
+        return weights(train(model, optimizer, [0])[0])
+
+    assert_close(run(shard), run(None))
 
 
 def by_columns(model):
@@ -139,15 +187,16 @@ def one_bad_shard_stops_every_rank(_):
     assert_identical(weights(model), before)
 
 
-@case(stop={"start": 0, **STOPS}, flatten={"nested": False, "flat": True})
-def dcp_resumes_bfloat16_bit_for_bit(folder, stop, flatten):
+@case(method=NETWORK_METHODS, stop={"start": 0, **STOPS}, flatten={"nested": False, "flat": True})
+def dcp_resumes_bfloat16_bit_for_bit(folder, method, stop, flatten):
     def wrap(model):
         return shard(model.bfloat16())
 
-    options = {"folder": folder / f"{stop}{flatten}", "flatten_optimizer_state_dict": flatten}
-    original = train(*build(wrap), range(stop))
+    folder /= f"{method.__name__}{stop}{flatten}"
+    options = {"folder": folder, "flatten_optimizer_state_dict": flatten}
+    original = train(*build(wrap, method), range(stop))
     save(*original, **options)
-    resumed = load(*build(wrap, seed=1), **options)
+    resumed = load(*build(wrap, method, seed=1), **options)
     assert_identical(*(weights(train(*run, range(stop, 8))[0]) for run in (resumed, original)))
 
 
@@ -237,20 +286,57 @@ def fsdp1_is_refused(_, original):
         SPS(model.parameters(), 0.1)
 
 
-@case(fsdp={"ddp": False, "fsdp": True})
-def lightning_validates_resumes_and_exports(folder, fsdp):
+@case(method=NETWORK_METHODS, fsdp={"ddp": False, "fsdp": True})
+def lightning_validates_resumes_and_exports(folder, method, fsdp):
     from support.sharded_lightning import fit  # slow to import, and only the ranks need it
 
-    folder, expected = folder / f"lightning{fsdp}", observe(*train(*build(), [*range(5)] * 2))
+    folder /= f"lightning{method.__name__}{fsdp}"
+    expected = observe(*train(*build(method=method), [*range(5)] * 2))
     for resume in (None, folder / "epoch=0.ckpt"):
-        module = fit(folder, fsdp, resume)
+        module = fit(folder, method, fsdp, resume)
         assert_close(module.validated, expected["inside"])
         assert_close(weights(module.net), expected["solution"])
 
 
+@case(method=NETWORK_METHODS, form={"full": "FULL_STATE_DICT", "sharded": "SHARDED_STATE_DICT"})
+def accelerates_fsdp2_mode_trains_and_resumes(folder, method, form):
+    from support import sharded_hugging_face as stack
+
+    folder /= f"accelerate{method.__name__}{form}"
+    with stack.fresh_state():
+        accelerator = stack.in_fsdp2_mode(form)
+        original, resumed = (accelerator.prepare(*build(None, method, seed=s)) for s in (0, 1))
+        assert isinstance(original[0].first.weight, DTensor)
+        train(*original, range(5))
+        stack.hand_over(accelerator, original, resumed, folder)
+        ends = [weights(train(*run, range(5, 8))[0]) for run in (original, resumed)]
+    assert_identical(*ends)
+    assert_close(ends[0], weights(train(*build(method=method), range(8))[0]))
+
+
+@case(method=NETWORK_METHODS)
+def the_trainers_fsdp2_mode_trains_saves_sparse_and_resumes(folder, method):
+    from support import sharded_hugging_face as stack
+
+    folder /= f"trainer{method.__name__}"
+    whole = stack.fit(folder, method)
+    expected = train(*build(method=method), range(6))
+    assert_close(whole, observe(*expected)["solution"])
+    if method is ProxAdamW:
+        assert_identical(stack.fit(folder, method, folder / "checkpoint-3"), whole)
+    else:
+        with pytest.warns(RuntimeWarning, match="saved inside solution"):
+            resumed = stack.fit(folder, method, folder / "checkpoint-3")
+        model, optimizer = train(*build(method=method), range(3))
+        optimizer.finalize()
+        assert_close(resumed, observe(*train(model, optimizer, range(3, 6)))["solution"])
+
+
 def run_cases(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
-    os.environ["LOCAL_RANK"] = str(rank)  # tells Lightning that the processes exist
+    # These tell Lightning and Accelerate that the processes exist.
+    os.environ.update(LOCAL_RANK=str(rank), RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1")
     torch.set_num_threads(1)
     store, timeout = dist.FileStore(str(folder / "store"), 2), datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timeout)

@@ -8,7 +8,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 
 
 class Net(nn.Module):
@@ -64,7 +64,15 @@ OPERATORS = {
     ],
     "callable": lambda m: [on(halve, *matrices(m))],
 }
-METHODS = {"SPS": SPS, "SPSAdam": SPSAdam}
+BUDGETS = {
+    "entries": lambda m: [on(prox.Sparsity(0.6), *matrices(m), joint=True, ramp=(1, 6))],
+    "slices": lambda m: [
+        on(prox.Sparsity(0.5, dim=0), m.first.weight),
+        on(prox.Sparsity(0.3, dim=1), m.second.weight, m.last.weight, joint=True),
+    ],
+    "others": lambda m: [on(prox.NofM(2, 4), m.first.weight), on(prox.Rank(1), m.second.weight)],
+}
+METHODS = {"ProxAdamW": ProxAdamW, "SPS": SPS, "SPSAdam": SPSAdam}
 PATHS = {"fused": True, "plain": False}
 STOPS = {"whole": 4, "mid": 5}
 

@@ -7,10 +7,12 @@ import pytest
 import torch
 from torch import nn
 
-from torch_sps import SPS, SPSAdam, prox
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
+from torch_sps.schedules import SPSDecay
 
 PATHS = pytest.mark.parametrize("fused", [True, False], ids=["fused", "plain"])
 METHODS = pytest.mark.parametrize("method", [SPS, SPSAdam])
+ALL_METHODS = pytest.mark.parametrize("method", [ProxAdamW, SPS, SPSAdam])
 
 
 def network(dtype=torch.float32, seed=0):
@@ -36,6 +38,12 @@ def optimizer_for(model, method=SPSAdam, lr=0.05, **options):
 def setup(method=SPSAdam, dtype=torch.float32, seed=0, **options):
     model = network(dtype, seed)
     return model, optimizer_for(model, method, **options)
+
+
+def schedule_for(optimizer):
+    if isinstance(optimizer, SPS):
+        return SPSDecay(optimizer)
+    return torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
 
 
 def batch(index, dtype=torch.float32):
