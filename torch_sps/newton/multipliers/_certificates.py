@@ -11,14 +11,10 @@ from torch_sps.foundation.endings import InfeasibleError
 from .._vectors import dot, norm
 from ._model import Model
 from ._scales import Scales
-from ._terms import Block
-
-#: Constraints that miss each other by less than this share of their size may do so by rounding.
-_APART = 1e-7
 
 
 def refuse_infeasible(
-    blocks: Sequence[Block],
+    model: Model,
     images: Sequence[Tensor],
     shifted: Sequence[Tensor],
     mus: Sequence[Tensor],
@@ -29,6 +25,7 @@ def refuse_infeasible(
     Each y_i is normal to its set at a point z_i. So a feasible point lies at least
     Σ⟨y_i, G_i x + offset_i − z_i⟩ / ‖Σ G_iᵀy_i‖ away from x, and there is none if the y_i cancel.
     """
+    blocks = model.blocks
     separation, net, shares = 0.0, torch.zeros_like(scales.force), []
     for block, image, v, mu, size in zip(blocks, images, shifted, mus, scales.sizes, strict=True):
         outside = block.outside(v, mu)
@@ -40,7 +37,7 @@ def refuse_infeasible(
         return
     apart, uncancelled = separation / total, norm(net * scales.force / scales.metric) / total
     rounding = max(torch.finfo(block.dtype).eps for block in blocks)
-    if apart > max(_APART, 100 * rounding) and uncancelled <= min(1e-9, 1e-4 * apart):
+    if apart > max(model.leeway, 100 * rounding) and uncancelled <= min(1e-9, 1e-4 * apart):
         guilty = (b.name for b, share in zip(blocks, shares, strict=True) if share > 1e-6 * total)
         raise infeasible(list(guilty))
 
@@ -53,13 +50,13 @@ def infeasible(names: Sequence[str]) -> InfeasibleError:
     )
 
 
-def slope_along_ray(model: Model, ray: Tensor, scales: Scales, epsilon: float) -> float:
+def slope_along_ray(model: Model, ray: Tensor, scales: Scales) -> float:
     """The model's slope far out along a ray, undamped. Infinite if it bends or leaves a set."""
     diagonal = dot(model.system.diagonal, ray.square())
-    if dot(ray, model.system.hessian.times(ray)) > 16 * epsilon * diagonal:
+    if dot(ray, model.system.hessian.times(ray)) > 16 * model.epsilon * diagonal:
         return math.inf
     slope, far = dot(model.gradient, ray), 1e20 / scales.length(ray)
-    size, slack = dot(model.gradient.abs(), ray.abs()), max(1e-9, 16 * epsilon)
+    size, slack = dot(model.gradient.abs(), ray.abs()), max(1e-9, 16 * model.epsilon)
     for block, mu, sizes in zip(model.blocks, scales.steps, scales.sizes, strict=True):
         change = block.matrix.times(ray)
         # What the ray's own error explains must not count as a way out of a set.

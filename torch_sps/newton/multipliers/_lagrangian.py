@@ -23,8 +23,6 @@ from ._scales import Scales
 #: Newton steps for one model: in all, in one round, and before the interior-point method helps.
 _BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
 _STIFFEST = 1e13
-#: The error below which nothing is asked for.
-FINEST = 1e-13
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -41,7 +39,7 @@ def solve(
     start = torch.zeros_like(model.centre)
     rounds = _Rounds(model, start, multipliers, scales, direct)
     if goal is None:
-        goal = max(rounds.error * (min(rounds.error, 1e-2) if direct else 1e-2), FINEST)
+        goal = max(rounds.error * (min(rounds.error, 1e-2) if direct else 1e-2), model.finest)
         goal = min(goal, 1e-2)
     if direct and model.blocks and all(block.kinks for block in model.blocks):
         # Newton's method finds a few kinks in a step. A central path is the way to many.
@@ -76,31 +74,34 @@ class _Rounds:
 
     def run(self, goal: float, budget: int) -> bool:
         """Returns whether the error fell to `goal`, or as far as rounding lets it."""
-        least, idle, infeasibility = math.inf, 0, math.inf
+        model, least, idle = self.model, math.inf, 0
         while budget > 0:
             self._begin_round(self.stiffness)
-            steps, settled = self._minimize(goal, min(budget, _ROUND_BUDGET))
+            steps, imbalance = self._minimize(goal, min(budget, _ROUND_BUDGET))
             budget -= steps
             previous, infeasibility = self.error, self._infeasibility()
-            imbalance = self._imbalance(self.slope + self.model.pull(self.trial))
-            self.error = max(infeasibility, imbalance)
-            if self.error <= goal:
-                self.multipliers = self.trial
-                return True
-            if not settled:
+            if imbalance is None:
+                self.error = max(infeasibility, self._relative(self.slope + model.pull(self.trial)))
                 continue
+            self.error = max(infeasibility, imbalance)
+            if self.error > goal and infeasibility > previous / 2:
+                if 1 / self.stiffness < infeasibility <= model.leeway:
+                    self.error = imbalance  # the multipliers would grow for ever, and to no avail
+                    return True
+                refuse_infeasible(model, self.images, self.shifted, self.mus, self.scales)
             self.multipliers = self.trial
-            if infeasibility > previous / 2:
-                refuse_infeasible(self.blocks, self.images, self.shifted, self.mus, self.scales)
             idle = 0 if self.error < least / 2 else idle + 1
             least = min(least, self.error)
-            if idle >= (2 if least < 1e-11 else 20):
-                return least < 1e-11
+            if self.error <= goal or (idle >= 2 and self.error <= 100 * model.finest):
+                return True
+            if idle >= 20:
+                break
             if self.error > previous / (100 if self.direct else 5):
                 growth = 3 if steps > 8 or not self.direct else 10 if steps > 1 else 30
                 self.stiffness = min(self.stiffness * growth, _STIFFEST)
-            if self.scales.are_outgrown(self.model.centre + self.move, self.multipliers):
-                self.scales, least = self.model.scales(self.move, self.multipliers), math.inf
+            x = model.centre + self.move
+            if self.error > model.leeway and self.scales.are_outgrown(x, self.multipliers):
+                self.scales = model.scales(self.move, self.multipliers)
         return False
 
     def answer(self) -> Answer:
@@ -119,26 +120,29 @@ class _Rounds:
         rows = zip(self.blocks, shifted, self.mus, strict=True)
         return [block.multiplier(v, mu) for block, v, mu in rows]
 
-    def _minimize(self, goal: float, budget: int) -> tuple[int, bool]:
-        """Take Newton steps. Returns their number, and whether they reached the round's minimum."""
-        model, origin = self.model, self.move.clone()
+    def _minimize(self, goal: float, budget: int) -> tuple[int, float | None]:
+        """Take Newton steps towards the round's minimum.
+
+        Returns their number and, if they reached it, the net force that is left without the tether.
+        """
+        model, origin, blind = self.model, self.move.clone(), False
         for count in range(budget + 1):
-            gradient = self.slope + self.tether * (self.move - origin) + model.pull(self.trial)
-            if count and self._imbalance(gradient) <= max(goal, self._infeasibility()) / 2:
-                return count, True
-            if count == budget:
-                break
-            rows = zip(self.blocks, self.shifted, self.mus, self.scales.sizes, strict=True)
-            parts = [part for block, *row in rows for part in block.curvature(*row)]
-            direction = model.system.factor(model.damping + self.tether, parts)(-gradient, 1e-2)
-            if not self._advance(direction, dot(gradient, direction)):
-                return count + 1, True
-        return budget, False
+            tug = self.tether * (self.move - origin)
+            gradient = self.slope + tug + model.pull(self.trial)
+            left = self._relative(gradient)
+            if count and left <= max(goal, self._infeasibility()) / 2:
+                return count, self._relative(gradient - tug)
+            if blind:  # a small remainder is rounding
+                return count, self._relative(tug) if left < 1e-3 else left
+            if count < budget:
+                rows = zip(self.blocks, self.shifted, self.mus, self.scales.sizes, strict=True)
+                parts = [part for block, *row in rows for part in block.curvature(*row)]
+                direction = model.system.factor(model.damping + self.tether, parts)(-gradient, 1e-2)
+                blind = not self._advance(direction, dot(gradient, direction))
+        return budget, None
 
     def _advance(self, direction: Tensor, descent: float) -> bool:
-        """Go to the minimum along a direction. Returns False if there is no way down."""
-        if not descent < 0:
-            return False
+        """Go to the minimum along a direction. Returns False if rounding hid the descent."""
         changes = [block.matrix.times(direction) for block in self.blocks]
         curved = self.model.curved(direction)
         bend = dot(direction, curved + self.tether * direction)
@@ -151,13 +155,16 @@ class _Rounds:
             rows = zip(changes, trial, self.trial, strict=True)
             return descent + t * bend + sum(dot(change, y - old) for change, y, old in rows)
 
-        t = _root(derivative, descent)
+        noise = _EPSILON * dot(direction.abs(), self.scales.force)
+        for block, change, v, mu in zip(self.blocks, changes, shifted, self.mus, strict=True):
+            noise += dot(change.abs(), block.noise(v, mu))
+        t = _root(derivative, descent, 4 * noise)
         self.shifted, self.trial = shifted, trial
         self.move.add_(direction, alpha=t)
         self.slope.add_(curved, alpha=t)
         for image, change in zip(self.images, changes, strict=True):
             image.add_(change, alpha=t)
-        return True
+        return -descent > 4 * noise
 
     def _infeasibility(self) -> float:
         """The largest distance between a map's value and its prox's output, over the row's size."""
@@ -165,20 +172,11 @@ class _Rounds:
         gaps = (float(((y - w) * mu / size).abs().max()) for y, w, mu, size in rows)
         return max(gaps, default=0.0)
 
-    def _imbalance(self, gradient: Tensor) -> float:
-        """The largest net force, but for what the rounding of the multipliers explains."""
-        if (plain := self._relative(gradient)) > 1e-2:
-            return plain
-        squares = (_EPSILON * self.slope).square()
-        for block, v, mu in zip(self.blocks, self.shifted, self.mus, strict=True):
-            squares += block.matrix.column_squares(block.noise(v, mu).square())
-        return self._relative((gradient.abs() - 4 * squares.sqrt()).clamp(min=0))
-
     def _relative(self, forces: Tensor) -> float:
         return float((forces.abs() / self.scales.force).max())
 
 
-def _root(derivative: Callable[[float], float], initial: float) -> float:
+def _root(derivative: Callable[[float], float], initial: float, noise: float) -> float:
     """Nearly the zero of an increasing function, which was last called with the result.
 
     The function is close to piecewise linear, with slopes of very different size. So a secant
@@ -187,7 +185,7 @@ def _root(derivative: Callable[[float], float], initial: float) -> float:
     low, high, last, t = 0.0, math.inf, (0.0, initial), 1.0
     for count in range(60):
         value = derivative(t)
-        if abs(value) <= -0.01 * initial or (value < 0 and high - t <= 1e-6 * t):
+        if abs(value) <= noise - 0.01 * initial or (value < 0 and high - t <= 1e-6 * t):
             return t
         low, high = (t, high) if value < 0 else (low, t)
         guess = t - value * (t - last[0]) / (value - last[1]) if value != last[1] else math.inf

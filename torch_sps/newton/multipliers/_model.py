@@ -18,6 +18,18 @@ class Model(NamedTuple):
     system: System
     damping: Tensor
     blocks: Sequence[Block]
+    #: The relative rounding error of the data.
+    epsilon: float
+
+    @property
+    def finest(self) -> float:
+        """The error below which nothing is asked for."""
+        return min(max(1e-13, self.epsilon / 1000), 1e-10)
+
+    @property
+    def leeway(self) -> float:
+        """Constraints that miss each other by this share of their size may do so by rounding."""
+        return min(max(1e-7, 16 * self.epsilon), 1e-5)
 
     def curved(self, move: Tensor) -> Tensor:
         return self.system.hessian.times(move) + self.damping * move

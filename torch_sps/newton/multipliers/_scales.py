@@ -103,14 +103,19 @@ def _balanced(blocks: Sequence[Block], forces: Tensor) -> Tensor:
 
     Their geometric mean is one. A variable that none of these rows touches gets zero.
     """
-    inverse = torch.ones_like(forces)
-    for _ in range(_BALANCING_ROUNDS):
-        shape = forces * _inverse(forces @ inverse)
+    shape = inverse = torch.ones_like(forces)
+    for turn in range(_BALANCING_ROUNDS):
+        # Each source gives the variables that it touches about their present weight, so that
+        # none gains on the others, round after round, just by having more rows.
+        own = forces * _inverse(forces @ inverse / len(forces))
+        shape = own.minimum(shape) if turn else own
         for block in blocks:
             if (index := block.index) is None:
-                shape += block.matrix.column_squares(_inverse(block.matrix.row_squares(inverse)))
+                rows = _inverse(block.matrix.row_squares(inverse))
+                columns = block.matrix.column_squares(rows)
+                shape += columns * (columns.count_nonzero() / rows.count_nonzero().clamp(min=1))
             elif block.dims:  # entries that an operator couples have the same unit
-                shape[index] += _inverse(inverse[index].sum())
+                shape[index] += _inverse(inverse[index].mean())
         shape /= _typical(shape)
         inverse = _inverse(shape)
     return shape

@@ -17,7 +17,7 @@ from .._base import RUNNING
 from .._derivatives import FlatParameters, Objective, Point
 from .._vectors import dot, is_finite, norm
 from ._certificates import falls_along_ray, infeasible, slope_along_ray
-from ._lagrangian import FINEST, solve
+from ._lagrangian import solve
 from ._linear import BAND_SIZE, Dense, IndefiniteError, Products, Sparse, System, by_combs
 from ._model import Answer, Model
 from ._run import FIRST_DAMPING, Evidence, Run
@@ -28,6 +28,10 @@ from ._terms import Block, bounds_of
 _LEAST_DAMPING, _MOST_DAMPING = 1e-16, 1e30
 #: Damping beyond this is for a loss that is not convex, and not for rounding.
 _SLIGHT_DAMPING = 1e-4
+_UNBOUNDED = (
+    "The objective is unbounded: it falls without end where the constraints allow. Nothing was "
+    "changed. Check the sign of the loss, or add a bound or a penalty."
+)
 
 
 class Options(NamedTuple):
@@ -67,6 +71,7 @@ class ProximalStep:
         system = System(self._hessian(), self.x, self.options.solver)
         model, answer = self._solve(system)
         if self._scales.length(answer.move) > 1e3:
+            self._refuse_infeasible()
             self._refuse_unbounded(model, answer)
         target = structured(self.blocks, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
@@ -124,7 +129,7 @@ class ProximalStep:
             damping = factors * scales.metric + 4 * self.epsilon * system.diagonal
             # The margin keeps the model from being nearly flat where the loss bends down.
             if system.is_definite(damping / 2):
-                model = Model(self.x, self.gradient, system, damping, self.blocks)
+                model = Model(self.x, self.gradient, system, damping, self.blocks, self.epsilon)
                 try:
                     return model, solve(model, self.multipliers, scales)
                 except IndefiniteError:
@@ -224,7 +229,7 @@ class ProximalStep:
                 centre=model.centre + ray, gradient=model.gradient + model.system.hessian.times(ray)
             )
             try:
-                answer = solve(model, answer.multipliers, answer.scales, FINEST)
+                answer = solve(model, answer.multipliers, answer.scales, model.finest)
             except IndefiniteError:
                 return
             ray = answer.move
@@ -233,7 +238,7 @@ class ProximalStep:
         scales, model = self._scales, model._replace(gradient=self.gradient)
         sizes = ray.abs() * scales.metric / scales.force
         ray = ray.where(sizes > max(1e-10, self.epsilon) * sizes.max(), 0.0)
-        slope = slope_along_ray(model, ray, scales, self.epsilon)
+        slope = slope_along_ray(model, ray, scales)
         if slope < 0 and falls_along_ray(
             lambda length: self.objective.evaluate(self._held(self.x + length * ray)).loss,
             self.start.loss,
@@ -241,26 +246,23 @@ class ProximalStep:
             slope,
             4 * self.epsilon * dot(model.system.diagonal, ray.square()),
         ):
-            self._raise_unbounded()
+            raise UnboundedError(_UNBOUNDED)
 
     def _refuse_runaway(self, end: Point) -> None:
         largest = torch.finfo(self.params.dtype).max
         far = float(end.x.abs().max()) > max(largest**0.4, float(self.x.abs().max()))
         if end.loss < self.start.loss and (far or end.loss < -(largest**0.8)):
-            self._raise_unbounded()
+            raise UnboundedError(_UNBOUNDED)
 
-    def _raise_unbounded(self) -> None:
-        # Far out, a conflict between constraints is lost in rounding. It would be the first cause.
+    def _refuse_infeasible(self) -> None:
+        """Far out, a conflict between constraints is lost in rounding, so look for it near zero."""
         zero, nowhere = torch.zeros_like(self.x), self.x.new_zeros(0, dtype=torch.long)
         sets = [block for block in self.blocks if block.op.is_constraint]
         system = System(Sparse(nowhere, nowhere, zero[:0], (len(zero),) * 2), zero, "auto")
         duals = [torch.zeros_like(block.offset) for block in sets]
         scales = Scales(sets, zero, zero, zero, duals)
-        solve(Model(zero, zero, system, FIRST_DAMPING * scales.metric, sets), duals, scales, 1e-9)
-        raise UnboundedError(
-            "The objective is unbounded: it falls without end where the constraints allow. Nothing "
-            "was changed. Check the sign of the loss, or add a bound or a penalty."
-        )
+        model = Model(zero, zero, system, FIRST_DAMPING * scales.metric, sets, self.epsilon)
+        solve(model, duals, scales, model.leeway / 10)
 
 
 def _finite(values: Tensor) -> Tensor:
