@@ -23,6 +23,8 @@ from ._scales import Scales
 #: Newton steps for one model: in all, in one round, and before the interior-point method helps.
 _BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
 _STIFFEST = 1e13
+#: The error below which the interior-point method would find no better start.
+_NEAR = 1e-5
 _EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -41,7 +43,7 @@ def solve(
     if goal is None:
         goal = max(rounds.error * (min(rounds.error, 1e-2) if direct else 1e-2), model.finest)
         goal = min(goal, 1e-2)
-    if direct and model.blocks and all(block.kinks for block in model.blocks):
+    if direct and rounds.error > _NEAR and all(block.kinks for block in model.blocks):
         # Newton's method finds a few kinks in a step. A central path is the way to many.
         if any(y.any() for y in multipliers) and rounds.run(goal, _WARM_BUDGET):
             return rounds.answer()
@@ -115,6 +117,7 @@ class _Rounds:
         rows = zip(self.images, self.mus, self.multipliers, strict=True)
         self.shifted = [torch.addcmul(image, mu, w) for image, mu, w in rows]
         self.trial = self._multipliers_at(self.shifted)
+        self.jolts: list[Tensor | None] = [None] * len(self.blocks)
 
     def _multipliers_at(self, shifted: Sequence[Tensor]) -> list[Tensor]:
         rows = zip(self.blocks, shifted, self.mus, strict=True)
@@ -135,9 +138,11 @@ class _Rounds:
             if blind:  # a small remainder is rounding
                 return count, self._relative(tug) if left < 1e-3 else left
             if count < budget:
-                rows = zip(self.blocks, self.shifted, self.mus, self.scales.sizes, strict=True)
+                rows = zip(
+                    self.blocks, self.shifted, self.mus, self.scales.sizes, self.jolts, strict=True
+                )
                 parts = [part for block, *row in rows for part in block.curvature(*row)]
-                direction = model.system.factor(model.damping + self.tether, parts)(-gradient, 1e-2)
+                direction = model.system.factor(model.damping + self.tether, parts)(-gradient, 0.1)
                 blind = not self._advance(direction, dot(gradient, direction))
         return budget, None
 
@@ -159,12 +164,28 @@ class _Rounds:
         for block, change, v, mu in zip(self.blocks, changes, shifted, self.mus, strict=True):
             noise += dot(change.abs(), block.noise(v, mu))
         t = _root(derivative, descent, 4 * noise)
+        self._note_jolts(changes, t)
         self.shifted, self.trial = shifted, trial
         self.move.add_(direction, alpha=t)
         self.slope.add_(curved, alpha=t)
         for image, change in zip(self.images, changes, strict=True):
             image.add_(change, alpha=t)
         return -descent > 4 * noise
+
+    def _note_jolts(self, changes: Sequence[Tensor], t: float) -> None:
+        """Remember the forces at the kinks that cut a step short.
+
+        Without a brake, the same rows would overshoot in the next steps, and be caught few by few.
+        """
+        for i, (block, change) in enumerate(zip(self.blocks, changes, strict=True)):
+            jolt, v, mu = self.jolts[i], self.shifted[i], self.mus[i]
+            if t > 0.9 or not block.kinks:
+                self.jolts[i] = None if jolt is None else 0.3 * jolt
+                continue
+            jump = (block.multiplier(v + change, mu) - self.trial[i]).abs_() / 2
+            jump = jump.minimum(self.scales.sizes[i] / self.scales.steps[i])
+            jump.masked_fill_(block.kinks.holds(v, mu), 0)
+            self.jolts[i] = jump if jolt is None else jump.maximum(0.8 * jolt)
 
     def _infeasibility(self) -> float:
         """The largest distance between a map's value and its prox's output, over the row's size."""

@@ -14,6 +14,8 @@ from torch.nn.functional import pad
 
 #: Up to this size, arithmetic along a stack beats a LAPACK call for each block.
 _SMALL = 6
+#: So many unknowns are left to one dense factorization.
+_REST = 128
 
 
 def factor_band(band: Tensor) -> Callable[[Tensor], Tensor] | None:
@@ -24,23 +26,27 @@ def factor_band(band: Tensor) -> Callable[[Tensor], Tensor] | None:
     spare = -size % width
     diagonal, below = _blocks(band, spare)
     levels = []
-    while count := diagonal.shape[2]:
+    while (count := diagonal.shape[2]) > 1 and count * width > _REST:
         if count % 2 == 0:
             unit = torch.eye(width, dtype=band.dtype, device=band.device)[..., None]
             diagonal, below = torch.cat([diagonal, unit], dim=2), pad(below, (0, 1))
         inverse = _inverse_factors(diagonal[..., ::2])
         if not bool(inverse.sum().isfinite()):
             return None
-        left = _times(inverse[..., :-1], _flipped(below[..., ::2]))
-        right = _times(inverse[..., 1:], below[..., 1::2])
+        left = _times(inverse[..., :-1], _flipped(below[..., ::2].contiguous()))
+        right = _times(inverse[..., 1:], below[..., 1::2].contiguous())
         levels.append((inverse, left, right))
-        diagonal = diagonal[..., 1::2] - _times(_flipped(left), left)
-        diagonal -= _times(_flipped(right), right)
+        diagonal = diagonal[..., 1::2].clone(memory_format=torch.contiguous_format)
+        _subtract(diagonal, _flipped(left), left)
+        _subtract(diagonal, _flipped(right), right)
         below = -_times(_flipped(left[..., 1:]), right[..., :-1])
+    rest, fault = torch.linalg.cholesky_ex(_joined(diagonal, below))
+    if fault:
+        return None
 
     def solve(rhs: Tensor) -> Tensor:
         stack = pad(rhs, (0, spare)).view(-1, 1, width).permute(2, 1, 0).contiguous()
-        return _substitute(levels, stack)[:, 0].T.reshape(-1)[:size]
+        return _substitute(levels, rest, stack)[:, 0].T.reshape(-1)[:size]
 
     return solve
 
@@ -57,17 +63,26 @@ def _blocks(band: Tensor, spare: int) -> tuple[Tensor, Tensor]:
     return diagonal, stack[(width + rows - columns).clamp(max=width + 1), columns, :-1]
 
 
-def _substitute(levels: list[tuple[Tensor, Tensor, Tensor]], rhs: Tensor) -> Tensor:
+def _joined(diagonal: Tensor, below: Tensor) -> Tensor:
+    """The lower triangle of the block tridiagonal matrix."""
+    blocks = torch.diag_embed(diagonal) + torch.diag_embed(below, offset=-1)
+    return blocks.permute(2, 0, 3, 1).flatten(2).flatten(0, 1)
+
+
+def _substitute(levels: list[tuple[Tensor, Tensor, Tensor]], rest: Tensor, rhs: Tensor) -> Tensor:
     if not levels:
-        return rhs
+        solution = torch.cholesky_solve(rhs[:, 0].T.reshape(-1, 1), rest)
+        return solution.view(-1, 1, len(rhs)).permute(2, 1, 0)
     (inverse, left, right), count = levels[0], rhs.shape[2]
     if count % 2 == 0:
         rhs = pad(rhs, (0, 1))
-    even = _times(inverse, rhs[..., ::2])
-    rest = rhs[..., 1::2] - _times(_flipped(left), even[..., :-1])
-    odd = _substitute(levels[1:], rest.sub_(_times(_flipped(right), even[..., 1:])))
-    even[..., :-1] -= _times(left, odd)
-    even[..., 1:] -= _times(right, odd)
+    even = _times(inverse, rhs[..., ::2].contiguous())
+    odd = rhs[..., 1::2].clone(memory_format=torch.contiguous_format)
+    _subtract(odd, _flipped(left), even[..., :-1])
+    _subtract(odd, _flipped(right), even[..., 1:])
+    odd = _substitute(levels[1:], rest, odd)
+    _subtract(even[..., :-1], left, odd)
+    _subtract(even[..., 1:], right, odd)
     solution = torch.empty_like(rhs)
     solution[..., ::2], solution[..., 1::2] = _times(_flipped(inverse), even), odd
     return solution[..., :count]
@@ -85,6 +100,15 @@ def _times(first: Tensor, second: Tensor) -> Tensor:
     for column, row in zip(columns[1:], rows[1:], strict=True):
         total.addcmul_(column, row)
     return total
+
+
+def _subtract(total: Tensor, first: Tensor, second: Tensor) -> None:
+    """Take the products off `total`, in place."""
+    if len(second) > _SMALL:
+        total -= _times(first, second)
+    else:
+        for column, row in zip(first.unsqueeze(2).unbind(1), second.unbind(0), strict=True):
+            total.addcmul_(column, row, value=-1)
 
 
 def _inverse_factors(stack: Tensor) -> Tensor:

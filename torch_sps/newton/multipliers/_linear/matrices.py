@@ -13,6 +13,8 @@ from ..._vectors import random_signs
 Product = Callable[[Tensor], Tensor]
 #: Random products behind an estimate of the rows' or the columns' lengths.
 _PROBES = 8
+#: Up to so many entries in a row, GᵀWG is summed from a list of their products.
+_SHORT_ROW = 20
 
 
 class Matrix:
@@ -37,7 +39,7 @@ class Matrix:
         return _estimate_squares(self.adjoint, weights)
 
     def add_gram(self, total: Tensor, weights: Tensor) -> None:
-        """Add Gᵀ·diag(weights)·G to a dense matrix."""
+        """Add Gᵀ·diag(weights)·G to a dense matrix, of which only the lower triangle counts."""
         self.add_sandwich(total, lambda columns: weights[:, None] * columns)
 
     def add_sandwich(self, total: Tensor, middle: Product) -> None:
@@ -139,6 +141,7 @@ class Sparse(Matrix):
             rows, columns, values = rows[kept], columns[kept], values[kept]
         self.rows, self.columns, self.values, self.shape = rows, columns, values, shape
         self._starts = _starts(rows, shape[0])
+        self._pairs: dict[int, list[tuple[Tensor, Tensor]]] = {}
 
     @cached_property
     def _compressed(self) -> Tensor:
@@ -156,29 +159,35 @@ class Sparse(Matrix):
         return _refill(first, first.values().square()), _refill(second, second.values().square())
 
     @cached_property
-    def _padded(self) -> Tensor:
-        """Entry [k, i] is the place in `values` of row i's k-th entry, or −1."""
-        counts = self._starts.diff()
-        ranks = torch.arange(int(counts.max()), device=counts.device)[:, None]
-        return torch.where(ranks < counts, self._starts[:-1] + ranks, -1)
+    def _longest(self) -> int:
+        """The most entries in one row."""
+        return int(self._starts.diff().max())
 
     @cached_property
     def span(self) -> float:  # type: ignore[override]
         if not len(self.values):
             return 0
-        if int(self._starts.diff().max()) > 12:  # `_pairs` grows with the square of this
+        if self._longest > _SHORT_ROW:
             return math.inf
         return int((self.columns - self.columns[self._starts[self.rows]]).max())
 
-    @cached_property
-    def _pairs(self) -> tuple[Tensor, Tensor]:
-        """For each two entries of a row: their place in a band, and their product."""
-        padded = self._padded
-        left, right = torch.triu_indices(len(padded), len(padded), device=padded.device)
-        columns, values = self.columns[padded], self.values[padded]
-        present = padded[right] >= 0
-        places = (columns[right] - columns[left]) * self.shape[1] + columns[left]
-        return (places * present).view(-1), values[left] * values[right] * present
+    def _add_pairs(self, total: Tensor, weights: Tensor, skew: int) -> None:
+        """Add each product of two entries of a row, in columns j ≥ k, to total[j − skew·k, k]."""
+        if skew not in self._pairs:
+            ranks = torch.arange(self._longest, device=total.device)[:, None]
+            present = ranks < self._starts.diff()
+            # A short row repeats its last entry, with the value zero.
+            where = (self._starts[:-1] + ranks).minimum(self._starts[1:] - 1)
+            columns, values, width = self.columns[where], self.values[where] * present, len(total.T)
+            self._pairs[skew] = [
+                (columns[k:] * width + columns[k] * (1 - skew * width), values[k:] * values[k])
+                for k in range(self._longest)
+            ]
+        few = int(weights.count_nonzero()) < len(weights) / 4
+        used = weights.nonzero()[:, 0] if few else slice(None)
+        for places, products in self._pairs[skew]:
+            terms = products[:, used] * weights[used]
+            total.view(-1).scatter_add_(0, places[:, used].reshape(-1), terms.reshape(-1))
 
     def times(self, x: Tensor) -> Tensor:
         return self._compressed @ x
@@ -193,6 +202,9 @@ class Sparse(Matrix):
         return self._squares[1] @ weights
 
     def add_gram(self, total: Tensor, weights: Tensor) -> None:
+        if self._longest <= _SHORT_ROW and self._longest**2 * self.shape[0] <= 2**24:
+            self._add_pairs(total, weights, skew=0)
+            return
         left = self._transposed
         values = left.values() * weights.index_select(0, left.col_indices())
         if total.is_cpu and torch.backends.mkl.is_available():
@@ -202,9 +214,7 @@ class Sparse(Matrix):
 
     def add_band(self, band: Tensor, weights: Tensor) -> None:
         """Add Gᵀ·diag(weights)·G to a matrix whose entry (j + d, j) is in band[d, j]."""
-        if len(self.values):
-            places, products = self._pairs
-            band.view(-1).scatter_add_(0, places, (products * weights).view(-1))
+        self._add_pairs(band, weights, skew=1)
 
     def pooled(self, labels: Tensor, factors: Tensor, count: int) -> Matrix:
         values = factors[self.rows] * self.values

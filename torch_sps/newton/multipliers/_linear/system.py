@@ -101,7 +101,7 @@ class System:
     def _summed(self, shift: Tensor, parts: Sequence[Curvature]) -> Tensor:
         hessian = self.hessian
         if isinstance(hessian, Dense):
-            total = hessian.entries.clone()
+            total = hessian.entries.clone(memory_format=torch.contiguous_format)
         else:
             assert isinstance(hessian, Sparse)  # products alone are kept only of a large one
             total = shift.new_zeros(hessian.shape)

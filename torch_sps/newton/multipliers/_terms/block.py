@@ -94,10 +94,18 @@ class Block:
         sizes = sizes.amax(self.dims, keepdim=True).expand(self.shape) if self.dims else sizes
         return epsilon * sizes.reshape(-1) / mu
 
-    def curvature(self, v: Tensor, mu: Tensor, sizes: Tensor) -> list[Curvature]:
-        """The envelope's Hessian in x, GᵀPG/μ, as a sum. `sizes` are those of v's entries."""
+    def curvature(
+        self, v: Tensor, mu: Tensor, sizes: Tensor, jolt: Tensor | None
+    ) -> list[Curvature]:
+        """The envelope's Hessian in x, GᵀPG/μ, as a sum.
+
+        `sizes` are those of v's entries, and `jolt` the forces that kinks are to be braked for.
+        """
         if self.kinks is not None:
-            return [Curvature(self.matrix, self.kinks.curvature(v, mu))]
+            weights = self.kinks.curvature(v, mu)
+            if jolt is not None:
+                weights = weights.maximum(self.kinks.brake(v, mu, jolt))
+            return [Curvature(self.matrix, weights)]
         found = None
         if is_built_in(self.op):
             shaped = v.view(self.shape), self.resolve(v, mu).view(self.shape)

@@ -44,6 +44,11 @@ class Kinks(NamedTuple):
         free = self.ridge / (1 + self.ridge * mu) if self.ridge else 0.0
         return torch.where(self.holds(v, mu), 1 / (mu + self.softness), free)
 
+    def brake(self, v: Tensor, mu: Tensor, force: Tensor) -> Tensor:
+        """The curvature with which a force would bring v no further than to its nearest kink."""
+        distance = torch.minimum((v - self.left).abs(), (v - self.right).abs())
+        return torch.minimum(force / distance, 1 / mu).nan_to_num_(0.0)
+
 
 def kinks_of(op: prox.Prox, like: Tensor) -> Kinks | None:
     """The constants of an operator on tensors such as `like`, in float64. None for any other."""
