@@ -47,11 +47,9 @@ class _Rows:
 
         distance = self._rows(image) - kink
         size = (energy * step).sqrt()
-        room = torch.minimum(
-            (high - low) / 2,
-            energy / (size + distance.abs() * (distance * torch.where(high < math.inf, 1, -1) > 0)),
-        )
-        room = torch.where(self.sides.all(0), (high - low) / 2, room)
+        # A bound that is far from being reached starts with a small multiplier.
+        unreached = torch.where(high < math.inf, distance, -distance).clamp(min=0)
+        room = torch.where(self.sides.all(0), (high - low) / 2, energy / (size + unreached))
         self.y = torch.where(high < math.inf, high - room, (low + room).nan_to_num(neginf=0.0))
         self.slack = torch.stack([high - self.y, self.y - low]).nan_to_num(posinf=1.0)
         parts = torch.stack([distance, -distance]).clamp(min=0)
@@ -130,7 +128,7 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, list[Tensor]] 
         gap = sum(row.gap() for row in rows)
         if not math.isfinite(gap):
             return None
-        if residual <= _RESIDUAL and gap <= _GAP * _size(rows, model, move, slope, scales):
+        if residual <= _RESIDUAL and gap <= _GAP * _size(rows, scales):
             break
         solve = model.system.factor(model.damping, [row.linearize() for row in rows])
         product = None
@@ -151,9 +149,7 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, list[Tensor]] 
     return (move, [row.multiplier() for row in rows]) if residual <= 1e-4 else None
 
 
-def _size(
-    rows: Sequence[_Rows], model: Model, move: Tensor, slope: Tensor, scales: Scales
-) -> float:
+def _size(rows: Sequence[_Rows], scales: Scales) -> float:
     """The work that the regularizers do, or failing that a small share of the energy."""
     work = sum(abs(dot(row.y, row.distance)) for row in rows)
-    return max(work, 1e-4 * scales.energy * len(move))
+    return max(work, 1e-4 * scales.energy * len(scales.metric))

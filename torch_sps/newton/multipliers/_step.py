@@ -75,7 +75,7 @@ class ProximalStep:
             self._refuse_unbounded(model, answer)
         target = structured(self.blocks, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
-        promise = max(dot(move, model.curved(move)), 0.0)
+        promise = max(dot(p, model.curved(p)) for p in (move, answer.move))
         end, share = self._search(model, target, promise)
         self._refuse_runaway(end)
         run.extent = max(run.extent, float(self.x.abs().max()), float(end.x.abs().max()))
@@ -208,7 +208,7 @@ class ProximalStep:
             within_tolerance=None
             if tolerance is None
             else share == 1 and norm(gradient + pull) <= tolerance,
-            vanished=float(move.abs().max()) <= 1e-30 * self.run.extent,
+            vanished=float(answer.move.abs().max()) * max(self.run.damping, 1) <= 1e-30 * self.run.extent,
         )
 
     def _adapt_damping(self, move: Tensor, promise: float, share: float) -> None:
