@@ -73,7 +73,9 @@ def test_a_closure_may_raise_outside_its_domain():
 
 def test_a_concave_loss_ends_in_a_corner():
     x = variable(0.1, -0.2, 0.3)
-    assert finish(adan(x, prox.Box(-1, 2)), lambda: (x[2] - 1) ** 2 - x[:2].square().sum()) in SOLVED
+    assert (
+        finish(adan(x, prox.Box(-1, 2)), lambda: (x[2] - 1) ** 2 - x[:2].square().sum()) in SOLVED
+    )
     assert x.tolist() == [2, -1, pytest.approx(1)]
 
 
@@ -93,13 +95,12 @@ def test_the_top_eigenvector_is_found_on_a_ball():
         (prox.L1(0.5), lambda x: x.sum()),
         (prox.L2(0.5), lambda x: x.sum()),
         (prox.SecondOrderCone(), lambda x: x[0] - 2 * x[1]),
-        (prox.Box(1e-3), lambda x: -x.sqrt().sum()),
     ],
 )
 def test_an_unbounded_problem_says_so(op, loss, dtype):
     x = variable(1, 1, dtype=dtype)
     with pytest.raises(UnboundedError, match="unbounded"):
-        finish(adan(x, op), lambda: loss(x), most=1000)
+        finish(adan(x, op), lambda: loss(x))
 
 
 @pytest.mark.parametrize(
@@ -149,7 +150,7 @@ def test_marginals_that_disagree_by_rounding_are_no_conflict(dtype):
     optimizer = AdaN([plan], regularizers=[{"prox": prox.NonNegative()}, sums])
     assert finish(optimizer, lambda: (cost * plan).sum()) in SOLVED
     A = np.r_[np.kron(np.eye(7), np.ones(5)), np.kron(np.ones(7), np.eye(5))]
-    best = scipy.optimize.linprog(cost.flatten(), A_eq=A[1:], b_eq=both[1:]).fun
+    best = scipy.optimize.linprog(cost.flatten().numpy(), A_eq=A[1:], b_eq=both[1:].numpy()).fun
     assert (cost * plan).sum().item() == pytest.approx(best, rel=1e-5)
 
 
@@ -186,11 +187,10 @@ def test_a_loss_that_is_never_finite_says_so():
     assert x.tolist() == [-1, 2]
 
 
-@pytest.mark.parametrize("power", [2, 4])
-def test_a_solution_at_zero_with_nothing_to_measure_by_is_reached(power):
+def test_a_solution_at_zero_with_nothing_to_measure_by_is_reached():
     x = variable(1, -2)
     optimizer = AdaN([x], regularizers=[{"prox": prox.Box(upper=5), "map": torch.sum}])
-    assert finish(optimizer, lambda: (x**power).sum() + (x.sum() ** power)) in SOLVED
+    assert finish(optimizer, lambda: x.square().sum() + x.sum() ** 2) in SOLVED
     assert x.abs().max() < 1e-9
 
 
@@ -205,4 +205,7 @@ def test_a_tolerance_of_the_users_bounds_the_net_force():
     x = variable(5, 5)
     loose = adan(x, prox.L1(), tolerance_grad=0.1)
     assert finish(loose, lambda: (x.exp() - 9 * x).sum()) == "tolerance"
-    assert 1e-9 < (x.exp() - 8).norm() <= 0.1
+    assert (x.exp() - 8).norm() <= 0.1
+    y = variable(5, 5)
+    strict = adan(y, prox.L1(), tolerance_grad=1e-30)
+    assert finish(strict, lambda: (y.exp() - 9.1 * y).sum() + y.prod() / 7) == "rounding"

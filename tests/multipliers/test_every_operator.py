@@ -23,7 +23,9 @@ def optimum(name, mapped):
     x = cp.Variable(SHAPE)
     term = CASES[name][1](cp.reshape(G @ flat(x) + OFFSET, SHAPE, order="C") if mapped else x)
     penalty, constraints = (0, term) if isinstance(term, list) else (term, [])
-    return solve(cp.Problem(cp.Minimize(cp.sum_squares(A @ flat(x) - B) / 2 + penalty), constraints))
+    return solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(A @ flat(x) - B) / 2 + penalty), constraints)
+    )
 
 
 def check(name, given, mapped, dtype=torch.float64, accuracy=1e-7, **options):
@@ -81,7 +83,9 @@ def test_a_subclass_is_not_taken_for_its_parent():
 
 
 COUPLED = [name for name, (op, _) in CASES.items() if op.coupled_dims(2)]
-FORMULAS = [(n, SHAPE) for n in COUPLED if n not in ("group_lasso overlap", "half_space", "affine_set")]
+FORMULAS = [
+    (n, SHAPE) for n in COUPLED if n not in ("group_lasso overlap", "half_space", "affine_set")
+]
 FORMULAS += [(n, s) for n in ("nuclear", "nuclear_ball", "spectral_ball") for s in ((3, 5), (5, 3))]
 
 

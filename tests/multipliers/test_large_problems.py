@@ -13,7 +13,9 @@ from torch_sps.newton.multipliers._linear import Products, Sparse, by_columns, b
 from torch_sps.newton.multipliers._linear.banded import factor_band
 
 
-@pytest.mark.parametrize(("size", "width"), [(5, 0), (9, 2), (301, 1), (700, 3), (517, 9), (300, 140)])
+@pytest.mark.parametrize(
+    ("size", "width"), [(5, 0), (9, 2), (301, 1), (700, 3), (517, 9), (300, 140)]
+)
 def test_cyclic_reduction_solves_what_a_dense_solver_does(size, width):
     lower = torch.randn(size, size, dtype=torch.float64).tril().triu(-width)
     matrix = lower @ lower.T + torch.eye(size)
@@ -36,11 +38,16 @@ def test_a_sparse_gram_matrix_is_the_dense_one(density, share):
 @pytest.mark.parametrize("shape", [(400, 300), (300, 400)])
 @pytest.mark.parametrize("kind", ["band", "scattered", "dense"])
 def test_probing_finds_a_matrix_or_gives_up(kind, shape):
-    dense, like = torch.randn(shape, dtype=torch.float64), torch.zeros(shape[1], dtype=torch.float64)
+    dense, like = (
+        torch.randn(shape, dtype=torch.float64),
+        torch.zeros(shape[1], dtype=torch.float64),
+    )
     dense = {"band": dense.triu().tril(4), "scattered": dense * (dense > 1.5), "dense": dense}[kind]
     products = Products(dense.mv, dense.T.mv, shape)
     combed, whole = by_combs(products, like, 2e-16), by_columns(products, like)
-    assert (combed is not None) == (kind == "band") and isinstance(whole, Sparse) == (kind != "dense")
+    assert (combed is not None) == (kind == "band") and isinstance(whole, Sparse) == (
+        kind != "dense"
+    )
     for found in filter(None, (combed, whole)):
         assert_close(found.times(torch.eye(shape[1], dtype=torch.float64)), dense)
 
@@ -52,7 +59,9 @@ def test_a_long_signal_is_denoised_as_the_exact_scan_does(as_matrix):
     x = torch.zeros_like(y, requires_grad=True)
     differences = scipy.sparse.eye(size - 1, size, 1) - scipy.sparse.eye(size - 1, size)
     group = {"prox": prox.L1(20.0), "map": differences if as_matrix else torch.diff}
-    assert finish(AdaN([x], regularizers=[group]), lambda: (x - y).square().sum() / 2) == "tolerance"
+    assert (
+        finish(AdaN([x], regularizers=[group]), lambda: (x - y).square().sum() / 2) == "tolerance"
+    )
     assert_close(x.detach(), prox.TotalVariation(20.0)(y, 1.0), atol=1e-6, rtol=0)
 
 

@@ -47,7 +47,9 @@ def test_a_run_resumes_exactly(way, dtype):
     else:
         second, file = poisson(dtype), io.BytesIO()
         torch.save(first.state_dict(), file)
-        for ours, theirs in zip(*(o.param_groups[0]["params"] for o in (second, first)), strict=True):
+        for ours, theirs in zip(
+            *(o.param_groups[0]["params"] for o in (second, first)), strict=True
+        ):
             ours.data.copy_(theirs)
         second.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
     assert not first.converged
@@ -127,7 +129,9 @@ def test_zeros_and_flat_pieces_are_exact_together():
     expected = ops[0](ops[1](y, 1.0), 1.0)
     with optimizer.solution():
         assert_close(x.detach(), expected)
-        assert torch.equal(x == 0, expected == 0) and torch.equal(x.diff() == 0, expected.diff() == 0)
+        assert torch.equal(x == 0, expected == 0) and torch.equal(
+            x.diff() == 0, expected.diff() == 0
+        )
 
 
 def test_the_solution_is_feasible_before_the_end():

@@ -28,10 +28,8 @@ _NEAR = 1e-5
 _EPSILON = torch.finfo(torch.float64).eps
 
 
-def solve(
-    model: Model, multipliers: Sequence[Tensor], scales: Scales, goal: float | None = None
-) -> Answer:
-    """Minimize a model to the error `goal`; by default, to the square of the error at its centre.
+def solve(model: Model, multipliers: Sequence[Tensor], scales: Scales, ceiling: float) -> Answer:
+    """Minimize a model until its error is about the square of that at its centre, or `ceiling`.
 
     Raises:
         InfeasibleError: The constraints have no point in common.
@@ -40,9 +38,8 @@ def solve(
     direct = model.system.is_direct([block.matrix for block in model.blocks])
     start = torch.zeros_like(model.centre)
     rounds = _Rounds(model, start, multipliers, scales, direct)
-    if goal is None:
-        goal = max(rounds.error * (min(rounds.error, 1e-2) if direct else 1e-2), model.finest)
-        goal = min(goal, 1e-2)
+    goal = rounds.error * (min(rounds.error, 1e-2) if direct else 1e-2)
+    goal = max(min(goal, 1e-2, ceiling), model.finest)
     if direct and rounds.error > _NEAR and all(block.kinks for block in model.blocks):
         # Newton's method finds a few kinks in a step. A central path is the way to many.
         if any(y.any() for y in multipliers) and rounds.run(goal, _WARM_BUDGET):
@@ -72,7 +69,7 @@ class _Rounds:
         self._begin_round(1.0)
         imbalance = self._relative(self.slope + model.pull(multipliers))
         self.error = max(self._infeasibility(), imbalance)
-        self.stiffness = min(max((self.error + 1e-12) ** -0.5, 10), 1e6 if direct else 1e3)
+        self.stiffness = min(max((self.error + 1e-12) ** -0.5, 10.0), 1e6 if direct else 1e3)
 
     def run(self, goal: float, budget: int) -> bool:
         """Returns whether the error fell to `goal`, or as far as rounding lets it."""

@@ -13,6 +13,8 @@ _NEGLIGIBLE = 1e-14
 _SOLVED = 1e-9
 #: Steps in a row without a record: at the level of rounding, above it, and for a changing closure.
 _PATIENCE_AT_ROUNDING, _PATIENCE, _PATIENCE_WITH_NOISE = 2, 10, 100
+#: A gain counts as a record if it is this share of the decrement. Along a kink it is less.
+_CRAWL = 1e-7
 #: The keys in the state that the rest of the family has too.
 _SHARED = ("step", "status")
 
@@ -50,6 +52,8 @@ class Run:
     loss: float = math.inf
     decrement: float = math.inf
     error: float = math.inf
+    #: The most error that the next model may be left with.
+    ceiling: float = 1.0
     trials: int = 0
     solver_iterations: int = 0
     # The loss and a checksum where it ended, which tell whether the problem is still the same.
@@ -86,6 +90,8 @@ class Run:
         self.least_decrement = self.least_error = math.inf
 
     def judge(self, found: Evidence) -> None:
+        # The error that a rough solution leaves may be what keeps the decrement up.
+        self.ceiling = 1.0 if found.decrement < self.decrement / 2 else max(found.error / 10, 1e-9)
         self.decrement, self.error, self.level = (
             found.decrement,
             found.error,
@@ -97,7 +103,7 @@ class Run:
             self.least_decrement, self.idle_steps = found.decrement, 0
         if _SOLVED < found.error < self.least_error / 2:
             self.least_error, self.idle_steps = found.error, 0
-        if self.level < -blur - found.epsilon**2 * found.energy:
+        if self.level < -blur - found.epsilon**2 * found.energy - _CRAWL * found.decrement:
             self.level, self.idle_steps = 0.0, 0
         elif not self.is_solved(found.epsilon):
             self.level = 0.0  # the objective of an infeasible point says nothing

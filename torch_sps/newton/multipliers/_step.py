@@ -5,6 +5,7 @@ objective falls if the loss exceeds its tangent by less than that, and the searc
 regularizer's value.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -69,6 +70,7 @@ class ProximalStep:
         if run.status != RUNNING:
             return self.start.x
         system = System(self._hessian(), self.x, self.options.solver)
+        self._scales = Scales(self.blocks, self.x, self.gradient, system.diagonal, self.multipliers)
         model, answer = self._solve(system)
         if self._scales.length(answer.move) > 1e3:
             self._refuse_infeasible()
@@ -77,7 +79,7 @@ class ProximalStep:
         move = target.clamp(self.lower, self.upper) - self.x
         promise = max(dot(p, model.curved(p)) for p in (move, answer.move))
         end, share = self._search(model, target, promise)
-        self._refuse_runaway(end)
+        self._refuse_runaway(model, end)
         run.extent = max(run.extent, float(self.x.abs().max()), float(end.x.abs().max()))
         run.judge(self._evidence(model, answer, move, promise, end, share))
         self._adapt_damping(move, promise, share)
@@ -120,28 +122,38 @@ class ProximalStep:
         return Dense((matrix + matrix.T) / 2)
 
     def _solve(self, system: System) -> tuple[Model, Answer]:
-        """Raises the damping until the model is convex."""
-        run, firm = self.run, None
-        scales = Scales(self.blocks, self.x, self.gradient, system.diagonal, self.multipliers)
-        self._scales, least = scales, run.damping
-        while run.damping < _MOST_DAMPING:
-            factors = run.damping if firm is None else run.damping + 1e3 * firm.double()
-            damping = factors * scales.metric + 4 * self.epsilon * system.diagonal
-            # The margin keeps the model from being nearly flat where the loss bends down.
-            if system.is_definite(damping / 2):
-                model = Model(self.x, self.gradient, system, damping, self.blocks, self.epsilon)
-                try:
-                    return model, solve(model, self.multipliers, scales)
-                except IndefiniteError:
-                    pass
-            run.damping = max(run.damping * 10, self.epsilon)
-            if firm is None and run.damping > _SLIGHT_DAMPING:
-                # Negative curvature among the entries that a regularizer holds is harmless.
-                firm, run.damping = self._held_entries(), least
+        while self.run.damping < _MOST_DAMPING:
+            damping = self._convex_damping(system)
+            model = Model(self.x, self.gradient, system, damping, self.blocks, self.epsilon)
+            try:
+                return model, solve(model, self.multipliers, self._scales, self.run.ceiling)
+            except IndefiniteError:
+                self.run.damping = max(self.run.damping * 10, _SLIGHT_DAMPING)
         raise NotFiniteError(
             "No damping makes the model convex. Nothing was changed. Check that your own "
             "operators are proxes of convex functions."
         )
+
+    def _convex_damping(self, system: System) -> Tensor:
+        """The run's damping, raised to little more than a convex model needs."""
+        run, metric = self.run, self._scales.metric
+        least = 4 * self.epsilon * system.diagonal
+
+        def suffices(factor: float) -> bool:  # with a margin, or the model would be nearly flat
+            return system.is_definite(0.8 * (factor * metric + least))
+
+        if not suffices(run.damping):
+            if not suffices(_SLIGHT_DAMPING):
+                # Negative curvature among the entries that a regularizer holds is harmless.
+                least = least + 1e3 * metric * self._held_entries()
+            low = high = run.damping
+            while high < _MOST_DAMPING and not suffices(high):
+                low, high = high, max(30 * high, self.epsilon)
+            while high > max(1.5 * low, _SLIGHT_DAMPING):
+                middle = math.sqrt(low * high)
+                low, high = (low, middle) if suffices(middle) else (middle, high)
+            run.damping = high
+        return run.damping * metric + least
 
     def _held_entries(self) -> Tensor:
         held = (self.x == self.lower) | (self.x == self.upper)
@@ -208,7 +220,8 @@ class ProximalStep:
             within_tolerance=None
             if tolerance is None
             else share == 1 and norm(gradient + pull) <= tolerance,
-            vanished=float(answer.move.abs().max()) * max(self.run.damping, 1) <= 1e-30 * self.run.extent,
+            vanished=float(answer.move.abs().max()) * max(self.run.damping, 1)
+            <= 1e-30 * self.run.extent,
         )
 
     def _adapt_damping(self, move: Tensor, promise: float, share: float) -> None:
@@ -229,13 +242,16 @@ class ProximalStep:
                 centre=model.centre + ray, gradient=model.gradient + model.system.hessian.times(ray)
             )
             try:
-                answer = solve(model, answer.multipliers, answer.scales, model.finest)
+                answer = solve(model, answer.multipliers, answer.scales, ceiling=0.0)
             except IndefiniteError:
                 return
             ray = answer.move
             if not self._scales.length(ray) > 1e2:
                 return
-        scales, model = self._scales, model._replace(gradient=self.gradient)
+        self._refuse_ray(model._replace(gradient=self.gradient), ray)
+
+    def _refuse_ray(self, model: Model, ray: Tensor) -> None:
+        scales = self._scales
         sizes = ray.abs() * scales.metric / scales.force
         ray = ray.where(sizes > max(1e-10, self.epsilon) * sizes.max(), 0.0)
         slope = slope_along_ray(model, ray, scales)
@@ -248,7 +264,14 @@ class ProximalStep:
         ):
             raise UnboundedError(_UNBOUNDED)
 
-    def _refuse_runaway(self, end: Point) -> None:
+    def _refuse_runaway(self, model: Model, end: Point) -> None:
+        """A loss that bends down, or flattens out, can fall without end in modest steps."""
+        move = end.x.double() - self.x
+        if (
+            end.loss < min(2 * self.start.loss, 0)
+            and dot(move, model.system.hessian.times(move)) < 0
+        ):
+            self._refuse_ray(model, move)
         largest = torch.finfo(self.params.dtype).max
         far = float(end.x.abs().max()) > max(largest**0.4, float(self.x.abs().max()))
         if end.loss < self.start.loss and (far or end.loss < -(largest**0.8)):
