@@ -23,7 +23,7 @@ from pinn_problems import Burgers, Pinn, Poisson
 from scipy.optimize import curve_fit, least_squares
 from torch import Tensor
 
-from torch_sps.newton import AdaN, GaussNewton
+from torch_sps import AdaN, GaussNewton
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "newton"))
 import nist

@@ -89,6 +89,18 @@ def test_what_is_no_solution_stalls_with_one_warning(function, start, cause):
     assert len(caught) == 1 and optimizer.status == "stalled" and torch.equal(p, end)
 
 
+@pytest.mark.parametrize(
+    ("function", "start"),
+    [
+        (lambda p: T.float()[:, None] ** torch.arange(20) @ p - Y.float(), [0] * 20),
+        (lambda p: p[0] * (-((T - p[1]) ** 2)).exp().float() - (-8 * T**2).exp().float(), [1, 30]),
+    ],
+)
+def test_what_float32_cannot_see_is_not_called_solved(function, start):
+    with pytest.warns(ConvergenceWarning):
+        assert fit(function, start, torch.float32)[1].status == "stalled"
+
+
 def test_a_closure_that_keeps_changing_ends_as_noise():
     with pytest.warns(ConvergenceWarning, match="changes from step to step"):
         _, optimizer = fit(lambda p: p - torch.randn(2), [3.0])

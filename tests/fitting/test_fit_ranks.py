@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-from support.fits import T, decay, finish, measurements, parameter
+from support.fits import T, decay, measurements, parameter
 from support.ranks import run_on_two_ranks
 from torch.testing import assert_close
 
@@ -25,7 +25,8 @@ CASES = {
 def fitted(case, rows=slice(None), offset=0, **options):
     p = parameter([1 + offset, 1, 0])
     optimizer = GaussNewton([p], **CASES[case][0], **options)
-    finish(optimizer, lambda: decay(p, T[rows]) - Y[rows])
+    for _ in range(2):
+        optimizer.step(lambda: decay(p, T[rows]) - Y[rows])
     return p.detach(), None if case == "penalized" else optimizer.covariance()
 
 
@@ -49,7 +50,7 @@ def ranks(tmp_path_factory):
     return run_on_two_ranks(__file__, tmp_path_factory.mktemp("ranks"))
 
 
-def test_split_data_give_the_fit_of_one_process(ranks):
+def test_split_data_give_the_run_of_one_process(ranks):
     for case in CASES:
         assert_close(ranks[0][case], ranks[1][case], rtol=0, atol=0)
         assert_close(ranks[0][case], fitted(case), rtol=1e-6, atol=0)

@@ -48,6 +48,16 @@ def test_hopeless_fits_are_marked_and_harm_no_other():
     assert optimizer.covariance()[good].isfinite().all() and optimizer.covariance()[3].isnan().all()
 
 
+def test_a_fit_whose_data_change_after_its_end_is_taken_up_again():
+    y, p = Y.clone(), parameter(START)
+    y[0] = decay(START[0])
+    optimizer = GaussNewton([p], independent=True)
+    optimizer.step(lambda: decay(p) - y)
+    assert optimizer.solved.tolist() == [True] + [False] * 11
+    finish(optimizer, lambda: decay(p) - Y)
+    assert_close(p[0], fit(lambda p: decay(p) - Y[0], START[0])[0], rtol=1e-5, atol=0)
+
+
 def test_fewer_residuals_than_parameters():
     radii = torch.arange(1.0, 5.0)
     p, _ = fit(lambda p: p.norm(dim=1) - radii, torch.randn(4, 3), independent=True)

@@ -40,6 +40,7 @@ CASES = {
     "one equation": (lambda m: (m.equations()[0], m.net(m.x[:3])[:, 0]), 1),
     "two equations": (lambda m: m.equations(), 1),
     "joined": (lambda m: torch.cat(m.equations()), 1),
+    "ends first": (lambda m: torch.cat([(u := m.net(m.x)[:, 0])[[0, -1]], u.sin()]), 1),
     "two outputs": (lambda m: m.net(m.x), 1),
     "sequences": (lambda m: m.net(torch.stack([m.x, m.x.cos()], 1)).sum((1, 2)), 1),
     "a mean": (lambda m: (m.net(m.x)[:, 0], m.net(m.x).mean(0)), 1),

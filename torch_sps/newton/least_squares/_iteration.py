@@ -12,12 +12,9 @@ from .._base import RUNNING, STALLED, TOLERANCE
 from ._jacobians import Matrix, linearize
 from ._record import PATIENCE, Record
 from ._residuals import Residuals, Space
-from ._scale import MOST_SCALE, choose_scale, is_network, remember_sizes
+from ._scale import choose_scale, first_damping, remember_sizes
 from ._search import Problem, Start, search, squares
-from ._verdict import NOT_FINITE, judge
-
-#: At first no parameter is damped by more than this share of its diagonal entry in JᵀJ.
-_FIRST_DAMPING = 1e-3
+from ._verdict import NOT_FINITE, SLOW, judge, redundancy
 
 
 class Options(NamedTuple):
@@ -48,7 +45,7 @@ def iterate(
     """Take the step, and bring `record` up to date. `check` is shown the Jacobian."""
     x = space.start.clone()
     if not (record.status == RUNNING).any():
-        _reopen_changed(residuals, space, record, x)
+        _reopen_changed(residuals, space, record, x, record.status != RUNNING)
     running = record.status == RUNNING
     if not running.any():
         return Result(x, record, _total(record.loss))
@@ -81,7 +78,7 @@ def iterate(
         own.put(going, part)
     record.put(running, own)
     if len(fits) < space.count and not (record.status == RUNNING).any():
-        _reopen_changed(residuals, space, record, x)
+        _reopen_changed(residuals, space, record, x, ~running)
     return Result(x, record, loss, _total(slopes.square()) ** 0.5, trials, start.jacobian.passes)
 
 
@@ -108,29 +105,37 @@ def _advance(problem: Problem, start: Start, record: Record) -> tuple[Tensor, in
     norms, new = start.jacobian.norms, record.damping == 0
     record.sizes = remember_sizes(record.sizes, start.x, norms, start.loss)
     scale = choose_scale(problem.space, norms, record.sizes)
+    # A start may be special, as one with an amplitude of zero is.
+    if (early := (record.redundant > 0) & (record.age < 8)).any():
+        record.redundant[early] = record.redundant[early].minimum(redundancy(problem, start[early]))
     if new.any():
-        record.regular[new] = start[new].jacobian.is_regular(problem.epsilon).to(norms)
-        weakest = (norms / scale).nan_to_num(1.0).amin(1).clamp(min=1 / MOST_SCALE)
-        weakest = torch.ones_like(weakest) if is_network(problem.space) else weakest
-        record.damping[new] = _FIRST_DAMPING * weakest[new].square()
+        record.damping[new] = first_damping(problem.space, norms, scale)[new]
+    # The columns' own norms hold no parameter back more than another.
     scale = torch.where(record.retried[:, None] > 0, norms, scale)
     x, quiet, trials = search(problem, start, record, scale)
     record.note_progress()
     quiet |= record.idle_steps >= PATIENCE
     if quiet.any():
-        final, regular = record.retried[quiet] > 0, record.regular[quiet] > 0
-        verdict = judge(problem, start[quiet], final, regular)
+        verdict = judge(problem, start[quiet], record.retried[quiet] > 0, record.redundant[quiet])
         record.status[quiet], record.cause[quiet] = verdict.status, verdict.cause
         escaped = verdict.loss < start.loss[quiet]
         rows = quiet.nonzero()[escaped, 0]
         x[rows], record.loss[rows] = verdict.x[escaped], verdict.loss[escaped]
         record.retry(quiet & (record.status == RUNNING), problem.epsilon**2)
+    if problem.space.count > 1:  # one fit that runs off must not keep all the others waiting
+        late = (record.status == RUNNING) & (record.age >= PATIENCE * (x.shape[1] + 1))
+        record.status[late], record.cause[late] = STALLED, SLOW
     return x, trials
 
 
-def _reopen_changed(residuals: Residuals, space: Space, record: Record, x: Tensor) -> None:
-    """A fit that has ended starts anew if its data or its parameters were changed."""
-    changed = record.differs(squares(residuals.expand(x, space.every_fit)))
+def _reopen_changed(
+    residuals: Residuals, space: Space, record: Record, x: Tensor, ended: Tensor
+) -> None:
+    """A fit that `ended` before this step starts anew if its data or parameters were changed."""
+    loss = squares(residuals.expand(x, space.every_fit))
+    changed = ended & record.differs(loss)
+    # Among all fits, rounding may differ from that among a few.
+    record.loss = torch.where(ended, record.loss, loss)
     record.put(changed, Record.fresh(x[changed]))
 
 

@@ -29,8 +29,14 @@ class Outlook(NamedTuple):
 
     #: The decrease of the loss in the linear model.
     gain: Tensor
-    #: Whether J is known to leave some combination of the parameters undetermined.
-    singular: Tensor
+    #: How many combinations of the parameters J is known to leave undetermined.
+    nullity: Tensor
+    #: Whether its singular values fade into those with no gap. Redundant parameters leave one.
+    fading: Tensor
+
+    @classmethod
+    def of(cls, gain: Tensor) -> "Outlook":
+        return cls(gain, torch.zeros_like(gain), torch.zeros_like(gain, dtype=torch.bool))
 
 
 class Products:
@@ -59,11 +65,7 @@ class Products:
         weights, limit = unit_weights(self.norms, free), min(10 * free.numel(), 2000)
         step, solved = self._iterate(r, weights, epsilon**1.5, 0.01, limit)
         gain = -(step * self.pull(r)).sum(1) if solved else r.square().sum(1)
-        return Outlook(gain, torch.zeros_like(free[:, 0]))
-
-    def is_regular(self, epsilon: float) -> Tensor:
-        """Whether the columns are known to be clearly independent."""
-        return torch.zeros_like(self.norms[:, 0], dtype=torch.bool)
+        return Outlook.of(gain)
 
     def _column_norms(self) -> Tensor:
         """Hutchinson's estimate, which is good enough for a scale."""
@@ -103,7 +105,7 @@ class Gram(Products):
         values, vectors = torch.linalg.eigh(_weighted(self.gram, weights).nan_to_num_(0, 0, 0))
         along = ((weights * self.pull(r))[:, None] @ vectors)[:, 0]
         gain = (along.square() / values.clamp(min=epsilon**1.5)).sum(1)
-        return Outlook(gain, torch.zeros_like(free[:, 0]))
+        return Outlook.of(gain)
 
     def _column_norms(self) -> Tensor:
         return self.gram.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
@@ -148,10 +150,11 @@ class Matrix:
 
     def outlook(self, r: Tensor, free: Tensor, epsilon: float) -> Outlook:
         weights = unit_weights(self.norms, free)
-        gain, singular = torch.zeros_like(r[:, 0]), torch.zeros_like(free[:, 0])
-        plain = singular.clone()
+        gain, nullity, fading = Outlook.of(torch.zeros_like(r[:, 0]))
+        plain = fading.clone()
         if self._gram is not None:
-            factor, plain = self._undamped(weights, epsilon)
+            gram = _weighted(self._gram, weights) + torch.diag_embed((weights == 0).to(r))
+            factor, plain = _cholesky(gram, torch.zeros_like(gain), least=epsilon**0.5)
             gradient = weights * self.pull(r)
             gain = (gradient * _solve(factor, gradient)).sum(1)
         if not plain.all():
@@ -159,18 +162,9 @@ class Matrix:
             _, values, directions = torch.linalg.svd(scaled, full_matrices=False)
             kept = significant(values, epsilon)
             gain[~plain] = ((directions @ r[~plain, :, None])[..., 0].square() * kept).sum(1)
-            singular[~plain] = kept.sum(1) < (weights[~plain] != 0).sum(1)
-        return Outlook(gain, singular)
-
-    def is_regular(self, epsilon: float) -> Tensor:
-        if self._gram is None:
-            return torch.zeros_like(self.norms[:, 0], dtype=torch.bool)
-        return self._undamped(unit_weights(self.norms, self.norms > 0), epsilon)[1]
-
-    def _undamped(self, weights: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
-        """The factor of JᵀJ with unit columns, and whether it is far from singular."""
-        gram = self._smaller_gram(weights) + torch.diag_embed((weights == 0).to(weights))
-        return _cholesky(gram, torch.zeros_like(weights[:, 0]), least=epsilon**0.5)
+            nullity[~plain] = ((weights[~plain] != 0).sum(1) - kept.sum(1)).to(gain)
+            fading[~plain] = (kept & (values < epsilon**0.5 * values[:, :1])).any(1)
+        return Outlook(gain, nullity, fading & (nullity > 0))
 
     def _smaller_gram(self, weights: Tensor) -> Tensor:
         if self._gram is not None:

@@ -48,10 +48,12 @@ class Record(PerFit):
     marked_loss: Tensor
     marked_promise: Tensor
     idle_steps: Tensor
+    #: The steps since the closure last changed.
+    age: Tensor
     #: Whether the search has since started afresh, with no damping.
     retried: Tensor
-    #: Whether the data determined every parameter at the start.
-    regular: Tensor
+    #: The fewest combinations of the parameters that had no effect in one of the first steps.
+    redundant: Tensor
     #: Across closures that change from step to step.
     best_noisy_loss: Tensor
     noisy_steps: Tensor
@@ -63,6 +65,7 @@ class Record(PerFit):
         record = cls(*x.new_zeros(_WIDTH, len(x)), torch.zeros_like(x))  # type: ignore[call-arg]
         record.best_noisy_loss.fill_(math.inf)
         record.loss.fill_(math.inf)
+        record.redundant.fill_(math.inf)
         record._forget(record.status == RUNNING)
         return record
 
@@ -105,6 +108,7 @@ class Record(PerFit):
         self.marked_promise = torch.where(progress, self.promise, self.marked_promise)
         self.idle_steps = torch.where(progress, 0, self.idle_steps + 1)
         self.retried.masked_fill_(lower, 0)
+        self.age += 1
 
     def retry(self, chosen: Tensor, damping: float) -> None:
         """Old scales or too much damping may be all that holds these fits back."""
@@ -116,7 +120,7 @@ class Record(PerFit):
     def _forget(self, chosen: Tensor) -> None:
         for field in (self.promise, self.marked_loss, self.marked_promise):
             field.masked_fill_(chosen, math.inf)
-        for field in (self.idle_steps, self.retried):
+        for field in (self.idle_steps, self.retried, self.age):
             field.masked_fill_(chosen, 0)
 
 

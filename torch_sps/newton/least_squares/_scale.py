@@ -36,3 +36,9 @@ def choose_scale(space: Space, norms: Tensor, sizes: Tensor) -> Tensor:
         return torch.cat([part.square().mean().sqrt().expand_as(part) for part in parts], 1)
     relative = ((norms * sizes).amax(1, keepdim=True) / sizes).nan_to_num(0)
     return relative.clamp(norms, MOST_SCALE * norms)
+
+
+def first_damping(space: Space, norms: Tensor, scale: Tensor) -> Tensor:
+    """The λ that adds at most a thousandth to JᵀJ's diagonal, or in a network about that."""
+    weakest = (norms / scale).nan_to_num(1.0).amin(1).clamp(min=1 / MOST_SCALE)
+    return 1e-3 * (torch.ones_like(weakest) if is_network(space) else weakest.square())

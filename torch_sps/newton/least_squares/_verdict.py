@@ -15,15 +15,17 @@ CAUSES = (
     "detach() in the residuals, or a parameter that runs off to infinity or to the edge of the "
     "model's domain. Start nearer the solution, set bounds, or use float64.",
     "Some parameters have lost their own effect on the residuals, as on a plateau or where two "
-    "terms have merged. Start nearer the solution, set bounds, or use a simpler model.",
+    "terms have merged. Start nearer the solution, set bounds, or use float64 or a simpler model.",
     "This is a saddle point, as when two like terms start alike. Start them at different values.",
     "The residuals or their derivatives are not finite. Check the data for NaN, and start inside "
     "the model's domain.",
+    "The loss still falls after hundreds of steps, so a parameter may be running off to infinity. "
+    "Start nearer the solution, or set bounds.",
 )
-STUCK, PLATEAU, SADDLE, NOT_FINITE = range(len(CAUSES))
+STUCK, PLATEAU, SADDLE, NOT_FINITE, SLOW = range(len(CAUSES))
 
-#: With more parameters than this, second derivatives are not consulted.
-_MOST_FOR_HESSIAN = 64
+#: With more parameters than this, neither second derivatives nor the first rank are consulted.
+_MOST_PARAMETERS = 64
 
 
 class Verdict(NamedTuple):
@@ -34,12 +36,20 @@ class Verdict(NamedTuple):
     loss: Tensor
 
 
-def judge(problem: Problem, here: Start, final: Tensor, regular: Tensor) -> Verdict:
+def redundancy(problem: Problem, here: Start) -> Tensor:
+    """How many combinations of the parameters have no effect. At the end it must be no more."""
+    if here.x.shape[1] > _MOST_PARAMETERS:
+        return torch.full_like(here.loss, here.x.shape[1])
+    return here.jacobian.outlook(here.residuals, torch.ones_like(here.free), problem.epsilon)[1]
+
+
+def judge(problem: Problem, here: Start, final: Tensor, redundant: Tensor) -> Verdict:
     """A fit is left running if it is unsolved and this is not `final`, or if it has a way down.
 
     The measure is what an undamped step would gain, ‖Pr‖² with P the projection on J's columns.
     """
-    gain, singular = here.jacobian.outlook(here.residuals, here.free, problem.epsilon)
+    gain, nullity, fading = here.jacobian.outlook(here.residuals, here.free, problem.epsilon)
+    singular, small = nullity > 0, here.x.shape[1] <= _MOST_PARAMETERS
     noise, enough = here.noise, problem.tolerance**2 * here.loss
     close = gain <= enough
     solved = close | (gain <= noise.square())
@@ -50,16 +60,18 @@ def judge(problem: Problem, here: Start, final: Tensor, regular: Tensor) -> Verd
     cause = torch.full_like(gain, STUCK)
 
     # A zero loss is the minimum. Anywhere else, J speaks only for the directions that it sees.
-    inexact = here.loss > 16 * noise.square()
-    flat = solved & inexact
-    if (flat := flat & (here.free & (here.jacobian.norms == 0)).any(1)).any():
-        flat &= _is_plateau(problem, here)
-    lost = flat | (solved & inexact & singular & regular & here.free.all(1))
-    doubtful = lost | (solved & inexact & singular) | (final & ~solved)
+    suspect = solved & (here.loss > 16 * noise.square())
+    dead = suspect & (here.free & (here.jacobian.norms == 0)).any(1)
+    lost = dead & _is_plateau(problem, here) if dead.any() else dead
+    lost |= suspect & (fading | (nullity > redundant)) & here.free.all(1)
+    if small:
+        effects = (here.jacobian.norms * here.x).square()
+        lost |= suspect & (here.free & (effects > 0) & (effects <= blur[:, None])).any(1)
+    doubtful = lost | (suspect & singular) | (final & ~solved)
     solved &= ~lost
     cause[lost] = PLATEAU
     x, loss = here.x.clone(), here.loss.clone()
-    if doubtful.any() and x.shape[1] <= _MOST_FOR_HESSIAN:
+    if small and doubtful.any():
         curvature, slack = _Curvature(problem, here[doubtful]), enough + 8 * blur
         saddle = curvature.least < -(problem.epsilon**0.25)
         cause[doubtful] = torch.where(saddle & solved[doubtful], SADDLE, cause[doubtful])

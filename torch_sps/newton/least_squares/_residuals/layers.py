@@ -102,8 +102,10 @@ def find_layers(residuals: Tensor, blocks: Sequence[int], params: FlatParameters
 
 def _divide(residuals: Tensor, members: Tensor, rows: int, uses: list[_Use]) -> list[Tensor]:
     """Groups for residuals that share a batch's rows: several outputs, or several equations."""
-    each = len(members) // rows
+    each, rest = divmod(len(members), rows)
     candidates = [list(members.split(rows))] if len(members) > rows else []
+    if each and rest:
+        candidates.append([*members[rest:].split(rows), members[:rest]])
     if each > 1:
         candidates.append([members[first::each] for first in range(each)])
     if 1 < len(members) <= 8:
