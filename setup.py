@@ -28,6 +28,9 @@ X86_FLAGS = {
     "loops_avx2": AVX2,
     "loops_avx512": [*AVX2, *AVX512, "-w"],  # g++ 12 warns about its own AVX-512 headers
 }
+# On Linux torch catches with GCC's runtime. An exception thrown through libc++'s own would be
+# foreign to it, and end the process; named first, GCC's does the throwing too.
+RUNTIME = ["-l:libstdc++.so.6", "-l:libgcc_s.so.1"] if sys.platform == "linux" else []
 DEFAULT_CUDA_ARCHITECTURES = "7.5 8.0 9.0+PTX"
 # The modules use nothing of Python's, but a free-threaded Python refuses a wheel that says so.
 ONE_WHEEL_FOR_ALL = not sysconfig.get_config_var("Py_GIL_DISABLED")
@@ -152,7 +155,7 @@ class BuildKernels(build_ext):
 
         with ThreadPoolExecutor(int(os.environ.get("MAX_JOBS", 0)) or os.cpu_count()) as pool:
             objects = list(pool.map(compile_one, map(str, ext.sources)))
-        libraries = [*user_flags("LDFLAGS"), f"-L{torch_root()}/lib", "-ltorch_cpu"]
+        libraries = [*user_flags("LDFLAGS"), f"-L{torch_root()}/lib", "-ltorch_cpu", *RUNTIME]
         return self.make("cpu.so", [*compiler, "-shared", *objects, *libraries], objects)
 
     def build_cuda(self, ext: Extension) -> str:
