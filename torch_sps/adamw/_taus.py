@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_sps.adamw import budget
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._order import is_built_in
 from torch_sps.regularizers import measures, resolvents
@@ -55,10 +56,10 @@ def fences_among(order: Iterable[Term]) -> set[Term]:
 
 
 def advance(
-    terms: Iterable[Term], fences: set[Term], strengths: Sequence[float], options: Sequence[Options]
+    terms: Sequence[Term], fences: set[Term], strengths: Sequence[float], options: Sequence[Options]
 ) -> StepSizes:
     """Work out each operator's τ for the coming step, and each tensor's floor."""
-    sizes = StepSizes({}, {}, {}, {})
+    sizes, limits = StepSizes({}, {}, {}, {}), budget.memory_limits(terms)
     for term in terms:
         op, measured = term.base, None
         for slot, key in zip(term.slots, term.keys, strict=True):
@@ -71,6 +72,8 @@ def advance(
                 tau = group.constraint_memory * lr
             elif lr:  # the sum of the recent rates, which starts at lr and outlasts a decay
                 tau = tau * (1 - lr / (group.memory * largest)) + lr
+                if term in limits:
+                    tau = min(tau, max(1.0, limits[term] * group.memory) * lr)
             sizes.taus[slot, key] = tau
             is_held = slope > 0 and op.is_convex
             sizes.reaches[slot, key] = _REACH_IN_RATES * largest if is_held else math.inf

@@ -21,6 +21,25 @@ from torch_sps.regularizers.layout import Term
 
 # Under the root, so that a survivor that ties with θ is not a zero too many.
 _LEAST_KEPT = 1e-3
+# From this many weights in matrices under budgets, a problem counts as a network.
+_NETWORK_SIZE = 10_000
+_RANK_MEMORY = 0.05  # the singular vectors turn, which makes an old dual wrong
+
+
+def memory_limits(terms: Sequence[Term]) -> dict[Term, float]:
+    """The terms whose τ falls with the learning rate, each with its most τ / (memory · lr).
+
+    A non-convex prox has good fixed points only if τ is small, so with a τ that stays long a small
+    regression ends on the wrong variables. Networks that are pruned do better with the long one.
+    """
+    non_convex = [term for term in terms if not term.base.is_convex]
+    pruning = {term for term in non_convex if isinstance(term.base, ZeroBudget)}
+    weights = sum(s.param.numel() for term in pruning for s in term.slots if s.param.dim() > 1)
+    return {
+        term: _RANK_MEMORY if isinstance(term.base, prox.Rank) else 1.0
+        for term in non_convex
+        if weights < _NETWORK_SIZE or term not in pruning
+    }
 
 
 def threshold_key(term: Term) -> str | None:
