@@ -1,5 +1,7 @@
 """Regressions and classifiers. Each function takes the features and the targets as they come."""
 
+import importlib
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -26,25 +28,27 @@ def _with_ones(X: Any) -> Any:
     return scipy.sparse.hstack([X, ones]).tocsr() if scipy.sparse.issparse(X) else np.c_[X, ones]
 
 
-def _fitted(name: str, estimator: Any, X: Any, y: np.ndarray) -> tuple[str, Any]:
+def _fitted(name: str, make: Callable[[], Any], X: Any, y: np.ndarray) -> tuple[str, Any]:
     def fit() -> list[Any]:
-        estimator.fit(X, y)
-        weights = estimator.coef_
-        dense = weights.toarray() if scipy.sparse.issparse(weights) else weights
-        return [dense, estimator.intercept_]
+        estimator = make().fit(X, y)
+        return [estimator.coef_, estimator.intercept_]
 
     return name, fit
 
 
-def _skglm(X: Any, y: np.ndarray, datafit: str, penalty: Any, solver: str) -> tuple[str, Any]:
-    import skglm
+def _skglm() -> Any:
+    """It is slow to import, and only the specialists need it."""
+    return importlib.import_module("skglm")
 
-    estimator = skglm.GeneralizedLinearEstimator(
-        getattr(skglm.datafits, datafit)(),
-        penalty(skglm.penalties),
-        getattr(skglm.solvers, solver)(fit_intercept=True),
-    )
-    return _fitted("skglm", estimator, X.tocsc() if scipy.sparse.issparse(X) else X, y)
+
+def _sparse_glm(X: Any, y: np.ndarray, datafit: str, weight: float) -> tuple[str, Any]:
+    def make() -> Any:
+        skglm = _skglm()
+        solver = skglm.solvers.ProxNewton(fit_intercept=True)
+        loss = getattr(skglm.datafits, datafit)()
+        return skglm.GeneralizedLinearEstimator(loss, skglm.penalties.L1(weight), solver)
+
+    return _fitted("skglm", make, X.tocsc() if scipy.sparse.issparse(X) else X, y)
 
 
 def _least_squares(X: np.ndarray, y: np.ndarray, op: prox.Prox, penalty: Any) -> Problem:
@@ -59,7 +63,7 @@ def _least_squares(X: np.ndarray, y: np.ndarray, op: prox.Prox, penalty: Any) ->
 
 def lasso(X: np.ndarray, y: np.ndarray, weight: float = 1.0) -> Problem:
     problem = _least_squares(X, y, prox.L1(weight), lambda w: weight * cp.norm1(w))
-    problem.specialist = _fitted("scikit-learn", linear_model.Lasso(weight), X, y)
+    problem.specialist = _fitted("scikit-learn", lambda: linear_model.Lasso(weight), X, y)
     return problem
 
 
@@ -67,17 +71,15 @@ def elastic_net(X: np.ndarray, y: np.ndarray) -> Problem:
     problem = _least_squares(
         X, y, prox.ElasticNet(1e-3, 1e-3), lambda w: 1e-3 * (cp.norm1(w) + cp.sum_squares(w) / 2)
     )
-    problem.specialist = _fitted("scikit-learn", linear_model.ElasticNet(2e-3), X, y)
+    problem.specialist = _fitted("scikit-learn", lambda: linear_model.ElasticNet(2e-3), X, y)
     return problem
 
 
 def group_lasso(X: np.ndarray, y: np.ndarray) -> Problem:
-    import skglm
-
     groups = [list(range(first, X.shape[1], 10)) for first in range(10)]
     op = prox.GroupLasso(1e-2, groups=groups)
     problem = _least_squares(X, y, op, lambda w: 1e-2 * sum(cp.norm(w[g]) for g in groups))
-    problem.specialist = _fitted("skglm", skglm.GroupLasso(groups, alpha=1e-2), X, y)
+    problem.specialist = _fitted("skglm", lambda: _skglm().GroupLasso(groups, alpha=1e-2), X, y)
     return problem
 
 
@@ -104,7 +106,7 @@ def poisson(X: np.ndarray, y: np.ndarray) -> Problem:
         lambda w, b: ((A @ w + b).exp() - t * (A @ w + b)).mean(),
         [{"prox": prox.L1(5.0), **WEIGHTS}],
         lambda w, b: cp.mean(cp.exp(X @ w + b) - cp.multiply(y, X @ w + b)) + 5 * cp.norm1(w),
-        _skglm(X, y, "Poisson", lambda penalties: penalties.L1(5.0), "ProxNewton"),
+        _sparse_glm(X, y, "Poisson", 5.0),
     )
 
 
@@ -115,7 +117,7 @@ def logistic(X: Any, y: np.ndarray, weight: float = 1e-3) -> Problem:
         lambda w, b: softplus(-t * (times(w) + b), threshold=40).mean(),
         [{"prox": prox.L1(weight), **WEIGHTS}],
         lambda w, b: cp.mean(cp.logistic(-cp.multiply(y, X @ w + b))) + weight * cp.norm1(w),
-        _skglm(X, y, "Logistic", lambda penalties: penalties.L1(weight), "ProxNewton"),
+        _sparse_glm(X, y, "Logistic", weight),
     )
 
 
@@ -156,7 +158,7 @@ def support_vectors(X: Any, y: np.ndarray, ridge: float = 1e-3) -> Problem:
             {"prox": prox.SquaredL2(ridge), **WEIGHTS},
         ],
         lambda w, b: cp.mean(cp.pos(1 - cp.multiply(y, X @ w + b))) + ridge / 2 * cp.sum_squares(w),
-        _fitted("scikit-learn", peer, X, y),
+        _fitted("scikit-learn", lambda: peer, X, y),
     )
 
 
@@ -173,7 +175,7 @@ def quantile(X: np.ndarray, y: np.ndarray, level: float = 0.9) -> Problem:
     )
     problem.loss = lambda w, b: (level - 0.5) * (t - A @ w - b).mean()
     peer = linear_model.QuantileRegressor(quantile=level, alpha=0)
-    problem.specialist = _fitted("scikit-learn", peer, X, y)
+    problem.specialist = _fitted("scikit-learn", lambda: peer, X, y)
     return problem
 
 

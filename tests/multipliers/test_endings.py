@@ -79,6 +79,41 @@ def test_a_concave_loss_ends_in_a_corner():
     assert x.tolist() == [2, -1, pytest.approx(1)]
 
 
+def test_a_network_whose_units_die_reaches_a_stationary_point():
+    inputs = torch.randn(50, 2, dtype=torch.float64)
+    first, second = (torch.randn(shape).double().requires_grad_() for shape in ((2, 5), (5,)))
+
+    def loss():
+        return ((inputs @ first).tanh() @ second - inputs[:, 0].sin()).square().mean()
+
+    assert finish(AdaN([first, second], regularizers=[{"prox": prox.L1(0.01)}]), loss) in SOLVED
+    assert (second == 0).any() and (second != 0).any()
+    for x, gradient in zip(
+        (first, second), torch.autograd.grad(loss(), (first, second)), strict=True
+    ):
+        assert_close(prox.L1(0.01)(x - gradient, 1.0), x)
+
+
+def test_a_loss_too_ill_conditioned_for_float32_is_not_called_solved():
+    t = torch.linspace(0, 1, 50)
+    powers, x = t[:, None] ** torch.arange(10), torch.zeros(10, requires_grad=True)
+    with pytest.warns(ConvergenceWarning, match="float64"):
+        status = finish(
+            adan(x, prox.Box(-1e3, 1e3)), lambda: (powers @ x - (9 * t).sin()).square().sum()
+        )
+    assert status == "stalled"
+
+
+def test_a_signal_far_from_zero_is_filtered_as_one_near_it():
+    signal, answers = torch.randn(200, dtype=torch.float64).cumsum(0) / 100, []
+    for offset in (0.0, 1e6):
+        x = torch.zeros_like(signal, requires_grad=True)
+        optimizer = AdaN([x], regularizers=[{"prox": prox.L1(5.0), "map": lambda x: x.diff(n=2)}])
+        assert finish(optimizer, lambda: (x - offset - signal).square().sum()) in SOLVED  # noqa: B023
+        answers.append((x - offset - signal).square().sum().item() + optimizer.penalty())
+    assert answers[1] == pytest.approx(answers[0], rel=1e-5)
+
+
 def test_the_top_eigenvector_is_found_on_a_ball():
     S = torch.randn(5, 5, dtype=torch.float64).cov()
     x = variable(1, 0, 0, 0, 0)

@@ -54,9 +54,10 @@ class Program:
         problem = cp.Problem(cp.Minimize(objective), constraints)
         problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         outcome = problem.status.removesuffix("_inaccurate")
-        if outcome == "unbounded":  # which Clarabel also says of some that are infeasible
-            if cp.Problem(cp.Minimize(0 * x[0]), constraints).solve("CLARABEL") == np.inf:
-                return "infeasible", np.inf
+        # Clarabel calls some unbounded that are infeasible as well.
+        feasibility = cp.Problem(cp.Minimize(0 * x[0]), constraints)
+        if outcome == "unbounded" and feasibility.solve("CLARABEL") == np.inf:
+            return "infeasible", np.inf
         return outcome, problem.value
 
     def errors(self, x):

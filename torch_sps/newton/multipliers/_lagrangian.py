@@ -82,7 +82,7 @@ class _Rounds:
             if imbalance is None:
                 self.error = max(infeasibility, self._relative(self.slope + model.pull(self.trial)))
                 continue
-            self.error = max(infeasibility, imbalance)
+            self.error = max(infeasibility, imbalance, self._shortfall() / 100)
             if self.error > goal and infeasibility > previous / 2:
                 if 1 / self.stiffness < infeasibility <= model.leeway:
                     self.error = imbalance  # the multipliers would grow for ever, and to no avail
@@ -189,6 +189,18 @@ class _Rounds:
         rows = zip(self.trial, self.multipliers, self.mus, self.scales.sizes, strict=True)
         gaps = (float(((y - w) * mu / size).abs().max()) for y, w, mu, size in rows)
         return max(gaps, default=0.0)
+
+    def _shortfall(self) -> float:
+        """What those distances cost, as a share of the objective.
+
+        A signal far from zero has large rows, beside which a costly distance can look small.
+        """
+        cost, objective = 0.0, abs(self.model.loss)
+        rows = self.trial, self.multipliers, self.mus, self.scales.sizes, self.images
+        for y, w, mu, size, image in zip(*rows, strict=True):
+            cost += dot(y.abs(), ((y - w).abs() * mu - 2 * _EPSILON * size).clamp_(min=0))
+            objective += dot(y.abs(), image.abs().add_(size, alpha=1e-6))
+        return min(cost / objective, 1.0) if cost else 0.0
 
     def _relative(self, forces: Tensor) -> float:
         return float((forces.abs() / self.scales.force).max())

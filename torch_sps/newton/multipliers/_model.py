@@ -20,6 +20,8 @@ class Model(NamedTuple):
     blocks: Sequence[Block]
     #: The relative rounding error of the data.
     epsilon: float
+    #: The loss at the centre.
+    loss: float = 0.0
 
     @property
     def finest(self) -> float:

@@ -13,6 +13,8 @@ _NEGLIGIBLE = 1e-14
 _SOLVED = 1e-9
 #: Steps in a row without a record: at the level of rounding, above it, and for a changing closure.
 _PATIENCE_AT_ROUNDING, _PATIENCE, _PATIENCE_WITH_NOISE = 2, 10, 100
+#: Steps along directions that are too flat for the precision, while the decrement does not halve.
+_PATIENCE_WHEN_FLAT = 50
 #: A gain counts as a record if it is this share of the decrement. Along a kink it is less.
 _CRAWL = 1e-7
 #: The keys in the state that the rest of the family has too.
@@ -35,6 +37,8 @@ class Evidence(NamedTuple):
     epsilon: float
     #: The user's own test, if there is one.
     within_tolerance: bool | None
+    #: Whether the Hessian's curvature along the step was less than its rounding error.
+    is_flat: bool
     #: Whether the step was as good as zero beside the largest x of the run.
     vanished: bool
 
@@ -64,6 +68,7 @@ class Run:
     least_error: float = math.inf
     level: float = 0.0
     idle_steps: int = 0
+    flat_steps: int = 0
     # The same across closures that change from step to step.
     least_noisy_loss: float = math.inf
     noisy_steps: int = 0
@@ -86,7 +91,7 @@ class Run:
             self.least_noisy_loss, self.noisy_steps = loss, 0
         else:
             self.noisy_steps += 1
-        self.status, self.idle_steps, self.level = RUNNING, 0, 0.0
+        self.status, self.idle_steps, self.flat_steps, self.level = RUNNING, 0, 0, 0.0
         self.least_decrement = self.least_error = math.inf
 
     def judge(self, found: Evidence) -> None:
@@ -99,8 +104,9 @@ class Run:
         )
         blur = 4 * found.epsilon * found.objective
         self.idle_steps += 1
+        self.flat_steps += found.is_flat
         if found.decrement < self.least_decrement / 2:
-            self.least_decrement, self.idle_steps = found.decrement, 0
+            self.least_decrement, self.idle_steps, self.flat_steps = found.decrement, 0, 0
         if _SOLVED < found.error < self.least_error / 2:
             self.least_error, self.idle_steps = found.error, 0
         if self.level < -blur - found.epsilon**2 * found.energy - _CRAWL * found.decrement:
@@ -118,7 +124,7 @@ class Run:
             self.status = TOLERANCE
         elif solved and rounded and self.idle_steps >= _PATIENCE_AT_ROUNDING:
             self.status = ROUNDING
-        elif self.idle_steps >= _PATIENCE:
+        elif self.idle_steps >= _PATIENCE or self.flat_steps >= _PATIENCE_WHEN_FLAT:
             self.status = STALLED
         elif self.noisy_steps >= _PATIENCE_WITH_NOISE:
             self.status = NOISE
@@ -136,6 +142,11 @@ class Run:
             )
         if self.status != STALLED:
             return None
+        if self.flat_steps >= _PATIENCE_WHEN_FLAT:
+            return (
+                "The run stalled short of a solution: the loss is too ill-conditioned for this "
+                "precision. Use float64, or centre the data and drop features that are nearly alike."
+            )
         if self.is_solved(epsilon):
             return (
                 "The run stalled short of a solution: the loss does not follow its derivatives. If "

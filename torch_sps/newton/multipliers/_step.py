@@ -70,7 +70,7 @@ class ProximalStep:
         if run.status != RUNNING:
             return self.start.x
         system = System(self._hessian(), self.x, self.options.solver)
-        self._scales = Scales(self.blocks, self.x, self.gradient, system.diagonal, self.multipliers)
+        self._measure(system.diagonal)
         model, answer = self._solve(system)
         if self._scales.length(answer.move) > 1e3:
             self._refuse_infeasible()
@@ -124,7 +124,9 @@ class ProximalStep:
     def _solve(self, system: System) -> tuple[Model, Answer]:
         while self.run.damping < _MOST_DAMPING:
             damping = self._convex_damping(system)
-            model = Model(self.x, self.gradient, system, damping, self.blocks, self.epsilon)
+            model = Model(
+                self.x, self.gradient, system, damping, self.blocks, self.epsilon, self.start.loss
+            )
             try:
                 return model, solve(model, self.multipliers, self._scales, self.run.ceiling)
             except IndefiniteError:
@@ -136,16 +138,16 @@ class ProximalStep:
 
     def _convex_damping(self, system: System) -> Tensor:
         """The run's damping, raised to little more than a convex model needs."""
-        run, metric = self.run, self._scales.metric
-        least = 4 * self.epsilon * system.diagonal
+        run, least = self.run, 4 * self.epsilon * system.diagonal
 
         def suffices(factor: float) -> bool:  # with a margin, or the model would be nearly flat
-            return system.is_definite(0.8 * (factor * metric + least))
+            return system.is_definite(0.8 * (factor * self._scales.metric + least))
 
         if not suffices(run.damping):
             if not suffices(_SLIGHT_DAMPING):
+                self._measure(system.dominant(self._scales.metric))
                 # Negative curvature among the entries that a regularizer holds is harmless.
-                least = least + 1e3 * metric * self._held_entries()
+                least = least + 1e3 * self._scales.metric * self._held_entries()
             low = high = run.damping
             while high < _MOST_DAMPING and not suffices(high):
                 low, high = high, max(30 * high, self.epsilon)
@@ -153,7 +155,10 @@ class ProximalStep:
                 middle = math.sqrt(low * high)
                 low, high = (low, middle) if suffices(middle) else (middle, high)
             run.damping = high
-        return run.damping * metric + least
+        return run.damping * self._scales.metric + least
+
+    def _measure(self, curvature: Tensor) -> None:
+        self._scales = Scales(self.blocks, self.x, self.gradient, curvature, self.multipliers)
 
     def _held_entries(self) -> Tensor:
         held = (self.x == self.lower) | (self.x == self.upper)
@@ -220,6 +225,8 @@ class ProximalStep:
             within_tolerance=None
             if tolerance is None
             else share == 1 and norm(gradient + pull) <= tolerance,
+            is_flat=promise > 0
+            and dot(move, 8 * self.epsilon * model.system.diagonal * move) > promise,
             vanished=float(answer.move.abs().max()) * max(self.run.damping, 1)
             <= 1e-30 * self.run.extent,
         )

@@ -68,6 +68,13 @@ class System:
             return factor_band(self._banded(shift, [])) is not None
         return not self._dense or _factor_dense(self._summed(shift, [])) is not None
 
+    def dominant(self, metric: Tensor) -> Tensor:
+        """H's diagonal, raised where the rest of a row outweighs it, as in an indefinite H it can."""
+        for _ in range(4):
+            rows = self.hessian.row_squares(1 / metric) / len(metric)
+            metric = (metric * rows.maximum(metric)).sqrt()
+        return self.diagonal.maximum(rows.minimum(metric))
+
     def factor(self, shift: Tensor, parts: Sequence[Curvature]) -> Solver:
         narrow = [p for p in parts if not p.product and p.matrix.span <= self._widest]
         if self._band is not None and len(narrow) == len(parts):
