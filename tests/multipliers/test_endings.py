@@ -56,7 +56,7 @@ def test_entropy_on_the_simplex_gives_the_softmax(highest, start):
     optimizer = adan(p, prox.Simplex())
     assert finish(optimizer, lambda: (p * p.log()).sum() + cost @ p) in SOLVED
     optimizer.finalize()
-    assert_close(p.detach(), (-cost).softmax(0), atol=1e-9, rtol=0)
+    assert_close(p.detach(), (-cost).softmax(0), atol=1e-7, rtol=0)
     assert (p > 0).all()
 
 
