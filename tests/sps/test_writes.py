@@ -31,7 +31,7 @@ def stepped(shape, dtype=torch.float32, **options):
 
 @BY_ANY_ROUTE
 @PATHS
-@pytest.mark.parametrize("shape", [(), (3,), (70, 50)])
+@pytest.mark.parametrize("shape", [(), (3,), (90, 50)])
 @pytest.mark.parametrize("value", [5.0, 0.625], ids=["far", "near"])
 def test_the_next_step_starts_from_what_was_written(write, fused, shape, value):
     w, optimizer = stepped(shape, fused=fused)

@@ -20,7 +20,7 @@ from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.sps._plain import Gradients
 
 _ENTRIES = 16  # that are followed in each of the last two tensors
-_SHORTEST, _LONGEST = 16, 1024  # iterations in a block. Blocks double, to find longer periods.
+_SHORTEST, _LONGEST = 16, 2048  # iterations in a block. Blocks double, to find longer periods.
 _MOST_UNANSWERED = 24  # first-half gradients of one tensor with no second-half one between
 
 
@@ -31,7 +31,7 @@ class Halves:
         self.load({})
 
     def load(self, saved: Mapping[str, Any]) -> None:
-        #: "watching", "testing", and then for good "staggered" or "cleared".
+        #: "watching", "testing", and then "cleared" or, for good, "staggered".
         self.stage: str = saved.get("stage", "watching")
         #: Whether the coming step is to be dropped.
         self.rests: bool = saved.get("rests", False)
@@ -57,11 +57,11 @@ class Halves:
 
     def save(self) -> dict[str, Any]:
         self._add_up()
-        saved: dict[str, Any] = {"stage": self.stage, "rests": self.rests}
+        saved: dict[str, Any] = {"stage": self.stage, "rests": self.rests, "absent": self._absent}
+        saved["unanswered"] = list(self._unanswered.items())
         if self.stage in ("watching", "testing"):
-            saved |= {"unanswered": list(self._unanswered.items()), "followed": self._followed}
-            saved |= {"length": self._length, "count": self._count, "before": self._before}
-            saved |= {"absent": self._absent, "at_start": self._at_start}
+            saved |= {"followed": self._followed, "length": self._length, "count": self._count}
+            saved |= {"at_start": self._at_start, "before": self._before}
             saved |= {"sums": self._sums.tolist(), "open": _read(self._samples).tolist()}
         return saved
 
@@ -76,17 +76,20 @@ class Halves:
             # Iteration k starts at call ⌊k√5⌋. An irrational pace keeps time with no period.
             k = step // 2
             self.rests = step % 2 == 0 and math.isqrt(5 * (k + 1) ** 2) - math.isqrt(5 * k**2) > 2
-        if self.stage in ("staggered", "cleared"):
-            return
-        samples, slots = self._samples, layout.slots
-        if step % 2:
+        elif step % 2:
             self._absent = [slot.position for slot in absent]
-            del samples[len(samples) // 4 * 4 :]  # of an iteration that was abandoned
-            if not self._followed or self._followed[1] >= len(slots):
-                present = [slot.position for slot, grad in gradients.items() if grad is not None]
-                self._followed = (present[-1:] + present)[-2:]
         elif (absent or self._unanswered) and self._is_one_sided(absent):
             self._stagger("a parameter gets its gradients on odd steps only")
+        if self.stage in ("watching", "testing"):
+            self._follow(layout.slots, gradients, step, beta)
+
+    def _follow(self, slots: list[Slot], gradients: Gradients, step: int, beta: float) -> None:
+        samples = self._samples
+        if step % 2:
+            del samples[len(samples) // 4 * 4 :]  # of an iteration that was abandoned
+            if not self._followed:
+                present = [slot.position for slot, grad in gradients.items() if grad is not None]
+                self._followed = (present[-1:] + present)[-2:]
         if not self._followed or not (step % 2 or len(samples) % 4):
             return
         one, other = slots[self._followed[0] % len(slots)], slots[self._followed[1] % len(slots)]
@@ -159,8 +162,10 @@ class Halves:
                 "the weights after even steps are poor. The look-ahead is too long: lower rho or "
                 "lr. If the loop has begun to alternate two losses, add them up before one step()."
             )
+        elif self._length == _LONGEST:
+            self.stage = "cleared"
         else:
-            self._length = min(2 * self._length, _LONGEST)
+            self._length *= 2
             if not _on_any_rank(squares.sum() > 0, slots):
                 self._followed = []
 

@@ -20,7 +20,7 @@ from torch_sps.foundation.endings import warn
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot
 
-_FEWEST_SAMPLED = 256
+_LARGEST_KEPT_WHOLE, _FEWEST_SAMPLED = 4096, 256
 
 
 class Witness:
@@ -156,7 +156,7 @@ def _sampling(tensor: Tensor) -> tuple[list[int], int]:
     """The dims in memory order, and a stride that meets every row and column if that is cheap."""
     size, rows = tensor.numel(), len(tensor) if tensor.dim() else 1
     wanted = min(max(rows, size // max(rows, 1)), size // 64, 64 * _FEWEST_SAMPLED)
-    stride = max(size // max(wanted, _FEWEST_SAMPLED), 1)
+    stride = size // max(wanted, _FEWEST_SAMPLED) if size > _LARGEST_KEPT_WHOLE else 1
     while math.gcd(stride, size) > 1:
         stride -= 1
     return sorted(range(tensor.dim()), key=tensor.stride, reverse=True), stride
