@@ -20,7 +20,7 @@ from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.sps._plain import Gradients
 
 _ENTRIES = 16  # that are followed in each of the last two tensors
-_SHORTEST, _LONGEST = 16, 2048  # iterations in a block. Blocks double, to find longer periods.
+_SHORTEST, _LONGEST = 16, 1024  # iterations in a block. Blocks double, to find longer periods.
 _MOST_UNANSWERED = 24  # first-half gradients of one tensor with no second-half one between
 
 
@@ -148,7 +148,7 @@ class Halves:
             self._before is not None
             and share * weight > 0.015
             and np.square(difference - before).sum() < 0.4 * min(size, before @ before)
-            and size > 0.36 * (second @ second)  # or the iterate is merely on its way
+            and size > 3 * self._imbalance(second, slots)  # or the iterate is merely on its way
             and size > 1e-8 * first_gradient  # or it has arrived, and this is rounding
         )
         # The data differs from the first step on, while kinks and sharp valleys come later.
@@ -168,6 +168,12 @@ class Halves:
             self._length *= 2
             if not _on_any_rank(squares.sum() > 0, slots):
                 self._followed = []
+
+    def _imbalance(self, gradient: np.ndarray, slots: list[Slot]) -> float:
+        """The squared norm of what the regularizers leave of the gradient, to ascend or descend."""
+        duals = ([self._sample(shards.local(s.state.get(key))) for key in s.terms] for s in slots)
+        held = np.concatenate([_read(samples).sum(0) for samples in duals])
+        return min(np.square(gradient + sign * held).sum() for sign in (-1, 0, 1))
 
     def _stagger(self, symptom: str) -> None:
         self.load({"stage": "staggered"})

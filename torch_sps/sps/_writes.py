@@ -112,15 +112,17 @@ class _Record:
         self._addresses = [view.data_ptr() for view in self._views]
         dtype = torch.float64 if any(p.dtype == torch.float64 for p in parts) else torch.float32
         self._then = parts[0].new_empty(sum(map(len, self._views)), dtype=dtype)
-        # On many small pieces NumPy is several times faster.
+        # On many small pieces NumPy is several times faster, and bytes compare at memory's speed.
         self._arrays = None
-        if self._then.is_cpu and all(part.dtype == dtype for part in parts):
+        if self._then.is_cpu and self._then.numel() and all(p.dtype == dtype for p in parts):
             self._arrays = [np.from_dlpack(view) for view in self._views]
-            self._array = self._then.numpy()
+            self._bytes = [bytearray(self._then.nbytes) for _ in ("then", "now")]
+            self._outs = [np.frombuffer(held, self._arrays[0].dtype) for held in self._bytes]
+            self._then = torch.from_numpy(self._outs[0])
 
     def take(self) -> None:
         if self._arrays:
-            np.concatenate(self._arrays, out=self._array)
+            np.concatenate(self._arrays, out=self._outs[0])
         else:
             torch.cat(self._views, out=self._then)
             self._counted = self._counted_writes()
@@ -133,7 +135,8 @@ class _Record:
         if not self.is_attached():
             return False
         if self._arrays:
-            return np.concatenate(self._arrays).tobytes() == self._array.tobytes()
+            np.concatenate(self._arrays, out=self._outs[1])
+            return self._bytes[0] == self._bytes[1]
         # Reading values would stall an accelerator at every iteration.
         if not (self._then.is_cpu or may_wait) and self._counted == self._counted_writes():
             return True
