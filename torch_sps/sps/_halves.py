@@ -21,6 +21,7 @@ from torch_sps.sps._plain import Gradients
 
 _ENTRIES = 16  # that are followed in each of the last two tensors
 _SHORTEST, _LONGEST = 16, 1024  # iterations in a block. Blocks double, to find longer periods.
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _MOST_UNANSWERED = 24  # first-half gradients of one tensor with no second-half one between
 
 
@@ -39,6 +40,7 @@ class Halves:
         self._unanswered: dict[int, int] = dict(saved.get("unanswered", ()))
         self._followed: list[int] = saved.get("followed", [])
         self._length: int = saved.get("length", _SHORTEST)
+        self._pace: float = saved.get("pace", 1.0)  # the share of iterations that are followed
         self._count: int = saved.get("count", 0)
         # Over this block's iterations, by entry: Σ (g₁ − g₂), Σ (g₁ − g₂)² and Σ g₂.
         self._sums = np.array(saved.get("sums", np.zeros((3, 2 * _ENTRIES))))
@@ -61,7 +63,7 @@ class Halves:
         saved["unanswered"] = list(self._unanswered.items())
         if self.stage in ("watching", "testing"):
             saved |= {"followed": self._followed, "length": self._length, "count": self._count}
-            saved |= {"at_start": self._at_start, "before": self._before}
+            saved |= {"at_start": self._at_start, "before": self._before, "pace": self._pace}
             saved |= {"sums": self._sums.tolist(), "open": _read(self._samples).tolist()}
         return saved
 
@@ -80,7 +82,8 @@ class Halves:
             self._absent = [slot.position for slot in absent]
         elif (absent or self._unanswered) and self._is_one_sided(absent):
             self._stagger("a parameter gets its gradients on odd steps only")
-        if self.stage in ("watching", "testing"):
+        # Any share of the iterations will do, if it is picked at an irrational pace.
+        if self.stage in ("watching", "testing") and (step - 1) // 2 * _GOLDEN % 1 < self._pace:
             self._follow(layout.slots, gradients, step, beta)
 
     def _follow(self, slots: list[Slot], gradients: Gradients, step: int, beta: float) -> None:
@@ -116,7 +119,7 @@ class Halves:
         if grad is None or not (size := grad.numel()) or grad.is_meta:
             return [0.0] * _ENTRIES
         if (key := (size, grad.device)) not in self._places:
-            places = [int(k * math.sqrt(5) % 1 * size) for k in range(_ENTRIES)]
+            places = [int(k * _GOLDEN % 1 * size) for k in range(_ENTRIES)]
             self._places[key] = torch.tensor(places, device=grad.device)
         sample = grad.take(self._places[key])
         return sample.tolist() if grad.is_cpu else sample
@@ -144,12 +147,17 @@ class Halves:
                 self._stagger("odd and even steps see different data")
             return
         first_difference, first_gradient = self._at_start
+        is_stuck = (
+            size > 3 * self._imbalance(second, slots)  # or the iterate is merely on its way
+            and size > 1e-8 * first_gradient  # or it has arrived, and this is rounding
+        )
+        has_hint = _on_any_rank(is_stuck and share * self._length > 2, slots)
+        self._pace = 1.0 if has_hint or self._length < 64 else 1 / 8
         lasts = (
-            self._before is not None
+            is_stuck
+            and self._before is not None
             and share * weight > 0.015
             and np.square(difference - before).sum() < 0.4 * min(size, before @ before)
-            and size > 3 * self._imbalance(second, slots)  # or the iterate is merely on its way
-            and size > 1e-8 * first_gradient  # or it has arrived, and this is rounding
         )
         # The data differs from the first step on, while kinks and sharp valleys come later.
         if _on_any_rank(lasts and size < 2 * first_difference, slots):
