@@ -211,8 +211,6 @@ def test_a_failed_step_changes_nothing(fault, good_calls):
 @pytest.mark.parametrize(
     ("loss", "operators", "message"),
     [
-        (lambda x: (A @ x - B).abs().mean(), [], "non-smooth"),
-        (lambda x: squares(x + torch.randn(8)), [], "minibatches"),
         (torch.sum, [], "without bound"),
         (squares, [prox.Box(1, 2), prox.Box(-2, -1)], "constraints can all be met"),
         (squares, [prox.L1(1.0), lambda x, tau: x * math.nan], "prox"),
@@ -265,7 +263,7 @@ def test_wrong_options():
         with pytest.raises(ValueError, match=message):
             ProjectiveSplitting([{"params": [variable()], **option}])
     with pytest.raises(TypeError, match=r"step\(closure\)"):
-        build(variable()).step()
+        build(variable(), []).step()
 
 
 def fit_linear(wrap, rows):

@@ -115,9 +115,24 @@ class Run:
 
 def assert_resumes(run, path):
     """Check a restored run against the values that are kept in its checkpoint's file."""
+    if (path.parent.name, path.stem) == ("v1", "ProjectiveSplitting"):
+        return assert_goes_on(run, torch.load(path)["states"])
     outcome, expected = run.outcome(), torch.load(path)["expected"]
     assert not torch.allclose(outcome[0], outcome[1]), "the run must not have converged"
     torch.testing.assert_close(outcome, expected, atol=TOLERANCES[run.case.dtype], rtol=0)
+
+
+def assert_goes_on(run, states):
+    """For a method whose default steps have changed: the state is there, and leads to the end."""
+    for param, kept in zip(run.model, states[1]["state"].values(), strict=True):
+        for key in ("step", *(key for key in kept if key in ("dual_0", "dual_1", "dual_2"))):
+            torch.testing.assert_close(run.optimizer.state[param][key], kept[key], rtol=0, atol=0)
+    fresh = Run(run.case)
+    for each in (run, fresh):
+        while not each.optimizer.converged:
+            each.take(1)
+    assert run.optimizer.status == "tolerance"
+    torch.testing.assert_close(run.point(), fresh.point(), atol=1e-5, rtol=0)
 
 
 if __name__ == "__main__":

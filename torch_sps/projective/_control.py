@@ -1,148 +1,170 @@
-"""The decisions of `ProjectiveSplitting`: its step size, its acceleration, and when to stop.
-
-They depend on norms of gradients and iterates alone, so the ranks of a parallel run agree on them.
-"""
+"""What a run remembers from one step to the next: plain numbers, and joint vectors."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-#: A trial passes if ⟨z − x, y − w⟩ ≥ MARGIN·‖z − x‖²/ρ, which any ρ ≤ (1 − MARGIN)/L ensures.
-MARGIN = 0.1
-#: The default τ over ρ.
-TAU_RATIO = 5.0
+import numpy as np
+import torch
+from torch import Tensor
 
-# ρ is steered until the bend ρ‖B(z) − B(x)‖/‖z − x‖ is 1. The test above cannot do that job:
-# a bilinear game passes it with any ρ, but moves ever more slowly.
-_WORST_BEND = 3.0
-_FIRST_GROWTH, _GROWTH, _DECLINE = 4.0, 1.03, 0.7
-
-_SHORTEST_EPOCH = 40
-_IDLE_EPOCHS = 4  # after so many, the slower kind of acceleration is tried again
-_BLOW_UP = 3.0  # momentum restarts when the residual is this many times its best in the run
-_SETBACK = 10.0  # and is given up when the residual is this many times that of the last epoch
-_DECAY = 0.2  # an anchor is renewed when the residual has fallen to this share
-
-_ROUNDING_BAND = 1000.0  # how far above our estimate the noise in a user's gradient may be
-_PATIENCE = 100
+from torch_sps.foundation.endings import Status
+from torch_sps.projective._space import Block, Space
+from torch_sps.regularizers import shards
 
 
 @dataclass
 class Control:
-    """Plain numbers that the optimizer keeps in its parameter groups, for checkpoints."""
+    """The numbers. None comes from the loss's value, so the ranks of a parallel run agree."""
 
     iteration: int = 0
-    status: str = "running"
-    residual: float = math.inf
-    largest_gradient: float = 0.0
-    best_residual: float = math.inf
-    best_iteration: int = 0
+    #: The positions of the parameters that take part.
+    active: Sequence[int] = ()
 
-    last_rho: float = 1.0
-    next_rho: float = 1.0
-    largest_rho: float = 0.0
-    #: Whether ρ has yet to meet the problem's curvature, and so may grow fast.
-    warming: bool = True
+    # The steps; see `Steps`.
+    stiffness: float = 1.0
+    coupling: float = 1.0
+    balance: float = 1.0
+    first_balance: float = 1.0
+    #: The largest stiffness and coupling that trials have shown since the last review.
+    seen_stiffness: float = 0.0
+    seen_coupling: float = 0.0
+    #: When the metric is next measured, and the stiffness that it last left.
+    metric_due: int = 0
+    metric_stiffness: float = 1.0
+    #: When the steps were last reviewed, and when `Memory.mark` was set.
+    reviewed_at: int = 0
+    marked_at: int = 0
 
-    #: The largest ‖x_{n+1}‖ so far, over the tensors that have duals.
+    # The extrapolation; see `extrapolate`.
+    has_trial: bool = False
+    is_extrapolated: bool = False
+    #: How many differences have been stored since they were last forgotten; −1 before any trial.
+    stored: int = -1
+    gram: Any = field(default_factory=list)
+    stride: float = 1.0
+    #: The squared norms of the residual: at the last trial, as foreseen, and when last judged.
+    last_square: float = math.inf
+    expected_square: float = 0.0
+    judged_square: float = math.inf
+
+    # The ending; see `_ending`.
+    status: Status = "running"
+    error: float = math.inf
+    best_error: float = math.inf
+    #: The error when it last halved, when that was, and when to ask next why it has not since.
+    milestone: float = math.inf
+    milestone_at: int = 0
+    inquiry_due: int = 0
+    is_closing: bool = False
+    #: The first and the largest norm of the parameters, and the largest of the penalties' duals.
+    first_extent: float = 0.0
     extent: float = 0.0
+    pull: float = 0.0
+    #: The extent when a ray was last followed.
+    tested_extent: float = 0.0
 
-    anchored: bool = False
-    run_length: int = 0
-    #: The run's first residual if it is anchored, and otherwise its best.
-    run_mark: float = math.inf
-    epoch_start: int = 0
-    epoch_best: float = math.inf
-    last_epoch_best: float = math.inf
-    #: The epochs since the last change of kind, and the other kind's rate before it.
-    streak: int = 0
-    other_rate: float = 0.0
+    def forget_trials(self) -> None:
+        self.stored, self.is_extrapolated, self.stride = -1, False, 1.0
 
-    def reject(self, bend: float, passed: bool, adaptive: bool) -> bool:
-        """Whether a trial with `next_rho` has failed. If so, shrink that."""
-        if passed and math.isfinite(bend) and not (adaptive and bend > _WORST_BEND):
-            self.last_rho = self.next_rho
-            self.largest_rho = max(self.largest_rho, self.last_rho)
+    def reopen(self) -> None:
+        """The problem or the point has changed: keep the steps, and start the records afresh."""
+        self.forget_trials()
+        self.status, self.is_closing = "running", False
+        self.best_error = self.milestone = self.judged_square = math.inf
+        self.milestone_at = self.iteration
+
+    def notes(self) -> dict[str, Any]:
+        return {**vars(self), "gram": np.asarray(self.gram).tolist()}
+
+
+_SINGLE_ROWS = 10
+# The differences that the extrapolation keeps. Each costs two joint vectors, read at every step.
+_FEWEST, _MOST, _ROOM = 5, 20, 2**18
+
+
+class Memory:
+    """The vectors, as the rows of one matrix whose columns the optimizer's state holds as views."""
+
+    def __init__(self, space: Space, extrapolates: bool) -> None:
+        self._space, self._is_in_state = space, False
+        entries = sum(
+            block.slot.param.numel() if block.is_sharded else block.shape.numel()
+            for block in space.blocks
+        )
+        self.depth = min(max(_ROOM // max(entries, 1), _FEWEST), _MOST) if extrapolates else 0
+        with torch.inference_mode(False):
+            self._rows = rows = space.zeros(_SINGLE_ROWS + 2 * self.depth, space.n + space.m)
+            columns = rows.split([block.shape.numel() for block in space.blocks], dim=1)
+            self._views = {
+                block: view.view(len(rows), *block.shape)
+                for block, view in zip(space.blocks, columns, strict=True)
+            }
+        #: The loss's curvature followed by the maps' rows, the maps' columns, and for each entry
+        #: of the residual the largest terms that it has had.
+        self.metric, self.columns, self.peak = rows[:3]
+        arrays = space.array(rows)
+        #: The iterate (z, w), the last trial (x, y), and that trial's residual.
+        self.point, self.trial, self.residual = arrays[3:6]
+        self.z, self.w = self.point[: space.n], self.point[space.n :]
+        #: The residual that the extrapolation foresees, and the iterate that it passed over.
+        self.expected, self.fallback = arrays[6:8]
+        #: An earlier trial, and the best iterate.
+        self.mark, self.best = arrays[8:_SINGLE_ROWS]
+        #: The differences of successive trials, and of their residuals.
+        self.moves = arrays[_SINGLE_ROWS : _SINGLE_ROWS + self.depth]
+        self.changes = arrays[_SINGLE_ROWS + self.depth :]
+
+    def read_state(self) -> bool:
+        """Take over what the state holds, if that is complete."""
+        held = {block: block.slot.state.get(_key(block)) for block in self._views}
+        if not all(_fits(held[block], view) for block, view in self._views.items()):
             return False
-        excess = bend if math.isfinite(bend) else 10.0
-        self.next_rho /= min(max(excess, 2.0), 100.0) if adaptive else 2.0
-        self.warming = False
+        for block, view in self._views.items():
+            view.copy_(shards.local(held[block]))
         return True
 
-    def adapt(self, bend: float, extent: float, pull: float) -> None:
-        """Choose the next ρ, given the norms of x_{n+1} and the duals where there are any."""
-        self.extent = max(self.extent, extent)
-        self.warming = self.warming and bend < 1 / _FIRST_GROWTH
-        most = _FIRST_GROWTH if self.warming else _GROWTH
-        growth = min(most, max(_DECLINE, 1 / bend)) if bend else most
-        if pull and self.extent:
-            # A nearly linear loss sets no limit, but τw should not dwarf the iterate.
-            growth = min(growth, max(1 / most, self.extent / (TAU_RATIO * self.last_rho * pull)))
-        self.next_rho = self.last_rho * (growth if self.status == "running" else min(growth, 1.0))
+    def start_afresh(self) -> None:
+        """Begin from the duals in the state, and nothing else."""
+        space = self._space
+        self._rows.zero_()
+        duals = [shards.local(block.slot.state[block.key]) for block in space.dual]
+        self.w[:] = space.array(space.flat(duals))
 
-    def acceleration(self, uphill: bool) -> tuple[float, float]:
-        """How much of the travel (this step plus the memory) to remember, and how much to add.
+    def enter_state(self) -> None:
+        if not self._is_in_state:
+            for slot in self._space.slots:
+                drop_memory(slot.state)
+            for block, view in self._views.items():
+                block.slot.state[_key(block)] = _spread(view, block) if block.is_sharded else view
+            self._is_in_state = True
 
-        Nesterov's momentum speeds up minimization, but excites the rotation of a game. Halpern's
-        anchoring, a pull back to where the run began, damps rotation but slows descent. Each gets
-        epochs of growing length, and the one that reduced the residual faster gets most of them.
-        """
-        self.run_length += 1
-        count = self.run_length
-        if self.anchored:
-            self.run_mark = self.residual if count == 1 else self.run_mark
-            restart = self.residual < _DECAY * self.run_mark
-        else:
-            self.run_mark = min(self.run_mark, self.residual)
-            restart = uphill or self.residual > _BLOW_UP * self.run_mark
-        if self._close_epoch() or restart:
-            self.run_length, self.run_mark = 0, math.inf
-            return 0.0, 0.0
-        if self.anchored:
-            return count / (count + 1), -1 / (count + 1)
-        return count / (count + 3), count / (count + 3)
 
-    def _close_epoch(self) -> bool:
-        """If an epoch is over, choose the next one's kind. Return whether to restart."""
-        length = self.iteration - self.epoch_start
-        planned = max(_SHORTEST_EPOCH, self.epoch_start // 3)
-        if 2 * length > planned:
-            self.epoch_best = min(self.epoch_best, self.residual)
-        setback = not self.anchored and self.residual > _SETBACK * self.last_epoch_best
-        if length < planned and not setback:
-            return False
-        level = max(self.residual if setback else self.epoch_best, 1e-300)
-        rate = math.log(self.last_epoch_best / level) / length
-        self.streak += 1
-        was = self.anchored
-        if setback or rate < self.other_rate or self.streak > _IDLE_EPOCHS:
-            self.anchored, self.other_rate, self.streak = not self.anchored, rate, 0
-        self.epoch_start, self.epoch_best, self.last_epoch_best = self.iteration, math.inf, level
-        return was or self.anchored
+def is_memory(key: Any) -> bool:
+    return isinstance(key, str) and key.startswith("memory")
 
-    def judge(self, residual: float, tolerance: float, size: float, eps: float) -> None:
-        """Set `status` from this iteration's residual, for an iterate of norm `size`."""
-        self.iteration += 1
-        self.residual = residual
-        if residual < self.best_residual:
-            self.best_residual, self.best_iteration = residual, self.iteration
-        if not math.isfinite(size):
-            raise RuntimeError("The parameters grow without bound: the problem has no solution.")
-        floor = eps * size / self.last_rho
-        idle = self.iteration - self.best_iteration > max(_PATIENCE, self.iteration // 2)
-        noise = _ROUNDING_BAND * (floor + eps * self.largest_gradient)
-        # A collapsing ρ raises the floor too, as it does at a kink.
-        steady = self.last_rho > 1e-3 * self.largest_rho
-        vanished = idle and self.last_rho < 1e-14 * self.largest_rho
-        if residual <= tolerance * min(1.0, self.largest_gradient):
-            self.status = "tolerance"
-        elif residual > (noise if idle else floor) and not vanished:
-            self.status = "running"
-        elif steady or residual <= eps ** (1 / 3) * max(1.0, self.largest_gradient):
-            self.status = "rounding"
-        else:
-            raise RuntimeError(
-                f"The step size has collapsed to {self.last_rho:.1e} with the residual still at "
-                f"{residual:.1e}. The closure must be smooth and give the same gradient at the "
-                "same point: move non-smooth terms into `regularizers`, and use SPS for "
-                "minibatches or dropout. If it is, check that the constraints can all be met."
-            )
+
+def drop_memory(state: dict[str, Any]) -> None:
+    for key in list(filter(is_memory, state)):
+        del state[key]
+
+
+def _key(block: Block) -> str:
+    return f"memory_{block.key}" if block.key else "memory"
+
+
+def _fits(held: Any, view: Tensor) -> bool:
+    return isinstance(held, Tensor) and not held.is_meta and shards.local(held).shape == view.shape
+
+
+def _spread(view: Tensor, block: Block) -> Tensor:
+    """A stack of shards as one tensor that is sharded as the parameter is, one dim further on."""
+    from torch.distributed.tensor import DTensor, Shard
+
+    param: Any = block.slot.param
+    places = [p if p.is_replicate() else Shard(p.dim + 1) for p in param.placements]
+    whole = torch.empty(len(view), *param.shape, device="meta")
+    return DTensor.from_local(
+        view, param.device_mesh, places, shape=whole.shape, stride=whole.stride()
+    )

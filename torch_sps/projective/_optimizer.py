@@ -1,26 +1,37 @@
 """Deterministic projective splitting, which needs no step size."""
 
+import copy
 import dataclasses
-import math
-from collections.abc import Iterable, Mapping, Sequence
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
-from torch_sps.foundation.closures import NO_GRADIENT, Closure, evaluate
-from torch_sps.projective._control import MARGIN, TAU_RATIO, Control
-from torch_sps.projective._cut import Cut, Forward, Separator, inner
-from torch_sps.regularizers import measures, shards
+from torch_sps.foundation.closures import NO_GRADIENT, Closure, bookkeeping, evaluate
+from torch_sps.foundation.endings import ConvergenceWarning, Status, warn
+from torch_sps.projective import _former, _options
+from torch_sps.projective._control import Control, is_memory
+from torch_sps.projective._field import DOMAIN_ERRORS, Field
+from torch_sps.projective._run import Run
+from torch_sps.projective._steps import TAU_RATIO
 from torch_sps.regularizers.groups import Regularizers
-from torch_sps.regularizers.layout import Layout, Slot
-from torch_sps.regularizers.shards import move_to
+from torch_sps.regularizers.layout import Layout, Slot, Term
+from torch_sps.regularizers.resolvents import Step
+from torch_sps.solution._point import solution_point
 from torch_sps.solution.optimizer import SplittingOptimizer
 
-_MOST_TRIALS = 60
-_SHARED_OPTIONS = ("rho", "tau", "dual_scale", "tolerance", "accelerate")
-_CONTROL_KEYS = tuple(field.name for field in dataclasses.fields(Control))
+
+@dataclasses.dataclass
+class _Current:
+    run: Run | None = None
+    #: What the run was derived from.
+    layout: Layout | None = None
+    settings: Any = None
 
 
 class ProjectiveSplitting(SplittingOptimizer):
@@ -33,29 +44,39 @@ class ProjectiveSplitting(SplittingOptimizer):
             optimizer.step(lambda: loss(x))
         optimizer.finalize()
 
-    With B the gradient and J_i the prox of regularizer i of n, an iteration is
+    With B the gradient and J_i the prox of regularizer i of n, the published iteration is
 
         x_i = J_i(z + τ w_i),   y_i = w_i + (z − x_i) / τ
         x_{n+1} = z − ρ (B(z) − w_{n+1}),   y_{n+1} = B(x_{n+1})
         φ = Σ ⟨z − x_i, y_i − w_i⟩,   α = max(φ, 0) / ‖∇φ‖²
         z ← z − α Σ y_i,   w_i ← w_i − α · dual_scale · (x_i − mean x)
 
-    where ρ shrinks until ⟨z − x_{n+1}, y_{n+1} − w_{n+1}⟩ ≥ 0.1 ‖z − x_{n+1}‖² / ρ. The published
-    proof covers this iteration, which you get with `accelerate=False` and a given `rho` and `tau`.
+    where ρ shrinks until ⟨z − x_{n+1}, y_{n+1} − w_{n+1}⟩ ≥ 0.1 ‖z − x_{n+1}‖² / ρ. You get it with
+    `accelerate=False` and a given `rho` and `tau`. By default every entry has a step of its own,
+    measured from the problem, and the iterates are extrapolated.
 
     Args:
         params: Parameters or groups. A group can set `scale` and `maximize`.
-        regularizers: Regularizer groups; see `add_regularizer`.
-        tolerance: `converged` turns true when the residual ‖∇φ‖ is at most this, both absolutely
-            and relative to the largest gradient so far.
-        scale: The group's metric: it multiplies α, ρ and τ, and divides the dual step.
+        regularizers: Regularizer groups, which may have a `"map"`; see `add_regularizer`.
+        tolerance: The relative error at which `converged` turns true. It has no units: each
+            residual is measured against the terms that it sums.
+        scale: What is known of the group's units: a number, or a tensor that broadcasts to its
+            parameters. It multiplies α, ρ and τ, and divides the dual step. The automatic steps
+            start from it, and keep the ratio that it sets between the two players of a game.
         maximize: Ascend, as the adversary of a min-max game does.
-        accelerate: Add restarted momentum or anchoring, whichever is faster, and apply each
-            tensor's first regularizer within the forward step, where it needs no dual.
-        rho: The first forward step, which is then only ever halved. None lets it adapt both ways.
+        accelerate: Extrapolate from the last 5 to 20 iterations, and apply one regularizer of each
+            tensor within the forward step, where it needs no dual.
+        rho: The first forward step, which is then only ever halved. Giving this or either of the
+            next two switches the automatic steps off.
         tau: The resolvents' step, by default 5ρ.
         dual_scale: The dual step over α, by default 1/τ². The published method has 1.
+        lr: Ignored. It is there for skorch and other callers that always pass one.
+        **neutral: Adam's keywords, as long as they ask for nothing, such as `weight_decay=0`.
     """
+
+    _takes_maps = True
+    _ignores_lr = False
+    _current: _Current
 
     def __init__(
         self,
@@ -63,36 +84,50 @@ class ProjectiveSplitting(SplittingOptimizer):
         *,
         regularizers: Regularizers = (),
         tolerance: float = 1e-7,
-        scale: float = 1.0,
+        scale: float | Tensor = 1.0,
         maximize: bool = False,
         accelerate: bool = True,
         rho: float | None = None,
         tau: float | None = None,
         dual_scale: float | None = None,
+        lr: float | None = None,
+        **neutral: Any,
     ) -> None:
+        options.refuse_keywords(neutral, type(self).__name__)
+        if lr is not None:
+            options.positive("lr", lr, or_zero=True)
+            self._ignores_lr = True
         steps = {"rho": rho, "tau": tau, "dual_scale": dual_scale}
-        defaults = {
+        defaults: dict[str, Any] = {
             **{k: v if v is None else options.positive(k, v) for k, v in steps.items()},
             "tolerance": options.positive("tolerance", tolerance, or_zero=True),
             "accelerate": options.flag("accelerate", accelerate),
-            "scale": options.positive("scale", scale),
+            "scale": _options.read_scale(scale),
             "maximize": options.flag("maximize", maximize),
         }
+        self._control = Control(stiffness=1 / (defaults["rho"] or 1.0))
         super().__init__(params, defaults, regularizers)
 
     @property
-    def status(self) -> str:
-        """What the last step found: "running", or converged by "tolerance" or by "rounding"."""
-        return str(self.param_groups[0]["status"])
+    def status(self) -> Status:
+        """How the run stands.
+
+        - "running": there is more to do.
+        - "tolerance": at a solution, to the tolerance.
+        - "rounding": at a solution, as closely as this precision allows.
+        - "stalled": no more progress, short of a solution. A warning has named the likely cause.
+        - "noise": the closure gives another gradient at each call. A warning has said so.
+        """
+        return self._control.status
 
     @property
     def converged(self) -> bool:
-        """Whether the last step met the tolerance, or rounding allows no more progress."""
+        """Whether the run has ended, for the reason in `status`. Further steps are harmless."""
         return self.status != "running"
 
     def add_regularizer(self, group: Mapping[str, Any]) -> None:
         super().add_regularizer(group)
-        self._reopen()
+        self._control.reopen()
 
     @torch._disable_dynamo
     def step(self, closure: Closure | None = None) -> Any:
@@ -100,165 +135,184 @@ class ProjectiveSplitting(SplittingOptimizer):
 
         The closure returns the loss without the penalties. It may also call `backward()` or set
         `.grad` itself; gradients are cleared before each call. Afterwards `.grad` belongs to a
-        trial point, so evaluate it again for `residual()`. If anything raises, nothing changes.
+        trial point, so evaluate it again for `residual()`. A problem that has only regularizers
+        needs no closure. If anything raises, nothing changes.
+
+        Raises:
+            InfeasibleError: The constraints have no point in common.
+            UnboundedError: The objective falls without end.
+            NotFiniteError: The loss is not finite at the parameters, or at any step from them.
         """
-        if not callable(closure):
-            raise TypeError("ProjectiveSplitting evaluates the loss itself: call step(closure).")
         layout = self._begin_step()
-        start = {slot: shards.local(slot.param).detach().clone() for slot in _movable(layout)}
-        gradients = [slot.param.grad for slot in layout.slots]
+        gradients = [param.grad for param in layout.params]
+        _options.check_closure(closure, bool(self._regularizers), gradients)
         try:
             with torch.no_grad():
-                return self._iterate(closure, layout)
+                loss, run = self._iterate(closure, layout)
         except BaseException:
-            move_to(start)
-            for slot, grad in zip(layout.slots, gradients, strict=True):
-                slot.param.grad = grad
+            for param, grad in zip(layout.params, gradients, strict=True):
+                param.grad = grad
             raise
-
-    def _iterate(self, closure: Closure, layout: Layout) -> Any:
-        settings, control = self.param_groups[0], self._control()
-        loss, separator = self._linearize(closure, layout)
-        if retreated := separator is None:
-            # The iterate need not be feasible, so it can leave the loss's domain.
-            moved = [slot for slot in _movable(layout) if slot.state["step"]]
-            move_to({slot: shards.local(slot.state["last_trial"]) for slot in moved})
-            loss, separator = self._linearize(closure, layout)
-            control.next_rho, control.warming = control.next_rho / 2, False
-        if separator is None:
-            raise RuntimeError(
-                "The loss or its gradient is not finite at the parameters. Check the data, and "
-                "start from a point where the loss is defined. Nothing was changed."
-            )
-        forward, bend = self._search(closure, layout, separator, control)
-        tau = settings["tau"] or TAU_RATIO * control.last_rho
-        taus = {
-            slot: tau * max(separator.scales[other] for other in slot.tied or (slot,))
-            for slot in separator.z
-        }
-        dual_scale = settings["dual_scale"]
-        cut = separator.cut(forward, taus, dual_scale * tau if dual_scale else 1 / tau)
-        if not math.isfinite(cut.value + cut.norm):
-            raise RuntimeError("A prox gave a value that is not finite. Nothing was changed.")
-        eps = max(torch.finfo(slot.param.dtype).eps for slot in separator.z)
-        control.largest_gradient = max(control.largest_gradient, separator.gradient_norm)
-        control.judge(cut.norm, settings["tolerance"], separator.length(separator.z), eps)
-        if settings["rho"] is None:
-            control.adapt(bend, *separator.balance(forward.x))
-        self._project(separator, forward, cut, control, retreated)
-        self._end_step(separator.z)
-        self._keep(control)
+        self._end_step(run.space.slots)
+        if run.warning:
+            warn(run.warning, ConvergenceWarning)
         return loss
 
-    def _linearize(self, closure: Closure, layout: Layout) -> tuple[Any, Separator | None]:
-        """Evaluate B at the parameters. There is no separator where it is not finite."""
-        loss, defined = evaluate(closure, layout.params)
-        slots = layout.with_ties(
-            s for s in layout.slots if s.param.grad is not None and s.param.requires_grad
-        )
+    def _iterate(self, closure: Closure | None, layout: Layout) -> tuple[Any, Run]:
+        control = copy.copy(self._control)
+        try:
+            loss, is_defined = evaluate(closure, layout.params) if closure else (None, True)
+            layout = self._layout() if self._live.had_lazy_params else layout
+            slots = _taking_part(layout, closure is not None)
+        except DOMAIN_ERRORS:
+            if not control.has_trial:
+                raise
+            loss, is_defined, slots = None, False, []
+        if not slots and not is_defined:
+            slots = [layout.slots[position] for position in control.active]
         if not slots:
             raise RuntimeError(NO_GRADIENT)
+        run = self._run(layout, slots, control)
+        if not run.is_resumed:
+            control = self._fresh_control(run, control)
+        field, z = Field(run.space, run.signs, closure, layout.params), run.space.parameters()
+        field.loss = loss
+        tolerance = None if self._is_ramping() else self.param_groups[0]["tolerance"]
+        try:
+            with np.errstate(all="ignore"):  # a trial outside the loss's domain is NaN
+                start = map(run.space.array, (z, field.read(is_defined)))
+                loss = run.iterate(control, field, *start, tolerance=tolerance)
+        except BaseException:
+            run.space.move_to(z)
+            run.undo(self._control)
+            raise
+        run.is_resumed = True
+        vars(self._control).update(vars(control))
+        return loss, run
+
+    def _run(self, layout: Layout, slots: Sequence[Slot], control: Control) -> Run:
+        """The run on these slots, which is built anew when anything that it rests on changes."""
+        current, settings = self._current, _options.settings(self.param_groups)
+        run = current.run
+        if run and current.layout is layout and run.space.slots == slots:
+            if current.settings == settings:
+                return run
+            control = dataclasses.replace(control, has_trial=False)
+        elif list(control.active) != [slot.position for slot in slots]:
+            control = dataclasses.replace(control, has_trial=False)
         self._allocate(slots)
-        separator = Separator(
-            {slot: measures.current(slot).clone() for slot in slots},
-            {slot: self._field(slot) for slot in slots},
-            {slot: self.param_groups[slot.group]["scale"] for slot in slots},
-            merge=self.param_groups[0]["accelerate"],
-        )
-        finite = defined and math.isfinite(separator.gradient_norm)
-        return loss, separator if finite else None
+        scales = {slot: _options.scale_of(slot, self.param_groups) for slot in slots}
+        with bookkeeping():
+            run = current.run = Run(scales, self.param_groups, control)
+        current.layout, current.settings = layout, settings
+        return run
 
-    def _search(
-        self, closure: Closure, layout: Layout, separator: Separator, control: Control
-    ) -> tuple[Forward, float]:
-        """Shrink ρ until the forward step passes. Return it with ρ‖B(z) − B(x)‖/‖z − x‖."""
-        for _ in range(_MOST_TRIALS):
-            rho = control.next_rho
-            x, normals = separator.forward_point(rho)
-            move_to(x)
-            _, defined = evaluate(closure, layout.params)
-            trial = separator.measure(rho, x, normals, {slot: self._field(slot) for slot in x})
-            bend = rho * trial.change / (trial.distance or math.inf) if defined else math.nan
-            passed = rho * trial.separation >= MARGIN * trial.distance * trial.distance
-            if not control.reject(bend, passed, adaptive=self.param_groups[0]["rho"] is None):
-                return trial, bend
-        raise RuntimeError(
-            f"No step size down to {rho:.1e} was acceptable. The loss and each prox must be finite "
-            "near the parameters, and the loss smooth and the same at every call: move non-smooth "
-            "terms into `regularizers`, and use SPS for minibatches. Nothing was changed."
-        )
+    def _fresh_control(self, run: Run, old: Control) -> Control:
+        """For a run that has its parameters and duals, and nothing else."""
+        control = Control(active=[slot.position for slot in run.space.slots])
+        if run.rule.is_given:
+            is_reset = not any(slot.state["step"] for slot in run.space.slots)
+            first = 1 / (self.param_groups[0]["rho"] or 1.0)
+            control.stiffness = control.metric_stiffness = first if is_reset else old.stiffness
+        run.start_afresh(control)
+        return control
 
-    def _project(
-        self, separator: Separator, forward: Forward, cut: Cut, control: Control, retreated: bool
-    ) -> None:
-        """Move (z, w) onto the hyperplane, and accelerate."""
-        alpha = max(cut.value, 0.0) / cut.norm / cut.norm if cut.norm else 0.0
-        # For each variable: its slot, its velocity's key, its value, ∂φ and the step.
-        moves = [
-            (slot, "velocity", separator.z[slot], slope, slope * (-alpha * separator.scales[slot]))
-            for slot, slope in cut.primal_slope.items()
-        ]
-        for (slot, key), slope in cut.dual_slope.items():
-            step = cut.dual_ascent[slot, key] * -alpha
-            moves.append((slot, f"{key}_velocity", separator.duals[slot][key], slope, step))
-        if self.param_groups[0]["accelerate"]:
-            travels = [shards.local(slot.state[key]) + step for slot, key, *_, step in moves]
-            rise = inner((m[0], 1.0, m[3], v) for m, v in zip(moves, travels, strict=True))
-            memory, push = control.acceleration(uphill=retreated or rise > 0)
-            for (slot, key, *_, step), travel in zip(moves, travels, strict=True):
-                torch.mul(travel, memory, out=shards.local(slot.state[key]))
-                step.add_(travel, alpha=push)
-        for *_, value, _, step in moves:
-            value += step
-        move_to(separator.z)
-        # solution() and residual() read a merged operator's normal as its dual.
-        for (slot, key), normal in forward.normals.items():
-            shards.local(slot.state[key]).copy_(normal)
-        for slot, x in forward.x.items():
-            shards.local(slot.state["last_trial"]).copy_(x)
+    def _last_run(self) -> Run | None:
+        """The run of the last step, if there was one."""
+        layout, control = self._layout(), self._control
+        if not control.active or max(control.active) >= len(layout.slots):
+            return None
+        run = self._run(layout, [layout.slots[position] for position in control.active], control)
+        return run if run.is_resumed or run.rule.is_given else None
 
-    def _control(self) -> Control:
-        return Control(**{key: self.param_groups[0][key] for key in _CONTROL_KEYS})
-
-    def _keep(self, control: Control) -> None:
-        for group in self.param_groups:
-            group.update(vars(control))
-
-    def _reopen(self) -> None:
-        """The problem has changed: keep the step size, and forget the residuals."""
-        old = self._control()
-        self._keep(Control(last_rho=old.last_rho, next_rho=old.next_rho))
+    # What the base classes ask for.
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
         super()._prepare_group(group)
-        group["scale"] = options.positive("scale", group["scale"])
-        if "lr" in group:
-            raise ValueError("ProjectiveSplitting has no lr. Weight a group's steps with 'scale'.")
-        for name in _SHARED_OPTIONS:
-            if group[name] != self.defaults[name]:
-                raise ValueError(f"{name} covers all groups; pass it to the optimizer itself.")
-        rho = group["rho"] or 1.0
-        group.update(vars(Control(last_rho=rho, next_rho=rho)))
-        if self.param_groups:
-            self._reopen()
+        _options.check_group(group, self.defaults, self._ignores_lr)
+        self._control.reopen()
 
-    def _buffers(self, slot: Slot) -> Iterable[str]:
-        velocities = ["velocity", *(f"{key}_velocity" for key in slot.terms)]
-        return [
-            "last_trial",
-            *slot.terms,
-            *(velocities if self.param_groups[0]["accelerate"] else ()),
-        ]
+    def _problem_changed(self, source: int, former: float) -> None:
+        self._control.reopen()
 
-    def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, float]:
-        tau = self.param_groups[0]["tau"] or TAU_RATIO * self.param_groups[0]["last_rho"]
-        return {slot: tau * self.param_groups[slot.group]["scale"] for slot in slots}
+    def _solution_point(self) -> dict[Slot, Tensor]:
+        """An extrapolated iterate is only a guess, so start from the trial that was judged."""
+        run = self._last_run()
+        if run is None or not run.has_trial_for_parameters():
+            return super()._solution_point()
+        layout, space = self._layout(), run.space
+        slots = layout.with_ties(
+            s for s in layout.slots if s.param.requires_grad or s.state["step"]
+        )
+        x = dict(
+            zip(
+                space.slots,
+                space.parts(space.tensor(run.memory.trial)[: space.n], space.primal),
+                strict=True,
+            )
+        )
+        steps = self._resolvent_steps(space.slots)
+        return solution_point(slots, steps, lambda s: x[s].clone() if s in x else self._z(s))
+
+    def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
+        run = self._last_run()
+        known = run.steps.by_slot() if run else {}
+        tau = self.param_groups[0]["tau"] or TAU_RATIO / self._control.stiffness
+        return {
+            slot: known[slot] if slot in known else tau * _options.scale_of(slot, self.param_groups)
+            for slot in slots
+        }
+
+    def _map_step(self, term: Term) -> Step:
+        run = self._last_run()
+        return run.steps.split.get(term, 1.0) if run else 1.0
 
     def _statistics(self) -> dict[str, float]:
-        control = self._control()
-        found = {"residual/projective": control.residual, "step_size/rho": control.last_rho}
-        return found if control.iteration else {}
+        run = self._last_run()
+        if run is None:
+            return {}
+        return {"residual/projective": self._control.error, "step_size/rho": run.typical_rho()}
+
+    def _transients(self) -> dict[str, Any]:
+        return {**super()._transients(), "_current": _Current()}
+
+    def _notes(self) -> dict[str, Any]:
+        return {**super()._notes(), "control": self._control.notes()}
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        super()._read_notes(notes)
+        vars(self._control).update(vars(Control(**notes.get("control", {}))))
+
+    def _migrate(self, saved: dict[str, Any], version: int) -> None:
+        super()._migrate(saved, version)
+        groups = saved["param_groups"]
+        control = _former.convert(groups, saved["state"].values())
+        signature = json.loads(groups[0]["signature"])
+        groups[0]["signature"] = json.dumps({**signature, "notes": {"control": control.notes()}})
+
+    def _after_load(self) -> None:
+        super()._after_load()
+        vars(self._current).update(vars(_Current()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickle would write the whole of the memory for each view of it.
+        compact = copy.copy(self.state)
+        for param, held in self.state.items():
+            if isinstance(param, Tensor):
+                compact[param] = {k: v.clone() if is_memory(k) else v for k, v in held.items()}
+        return {**super().__getstate__(), "state": compact}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_control" not in vars(self):
+            self._control = _former.convert(self.param_groups, self._param_states())
 
 
-def _movable(layout: Layout) -> list[Slot]:
-    return layout.with_ties(slot for slot in layout.slots if slot.param.requires_grad)
+def _taking_part(layout: Layout, has_loss: bool) -> list[Slot]:
+    """The slots that the loss or a map reads. With no loss, all that have a regularizer."""
+    return layout.with_ties(
+        slot
+        for slot in layout.slots
+        if slot.param.requires_grad
+        and (slot.mapped or (slot.param.grad is not None if has_loss else slot.terms))
+    )

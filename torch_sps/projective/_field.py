@@ -1,0 +1,52 @@
+"""The closure as the operator B on flat vectors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sps.foundation.closures import Closure, evaluate
+from torch_sps.projective._space import Space
+from torch_sps.regularizers import shards
+
+#: What a factorization raises for a matrix outside the loss's domain.
+DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)  # type: ignore[attr-defined]
+
+
+class Field:
+    """B is the gradient, negated for a player who maximizes. It is zero if there is no closure."""
+
+    def __init__(
+        self, space: Space, signs: Tensor | None, closure: Closure | None, params: Sequence[Tensor]
+    ) -> None:
+        self._space, self._signs, self._closure, self._params = space, signs, closure, params
+        #: What the closure returned when it was last called.
+        self.loss: Any = None
+
+    def at(self, x: Tensor) -> Tensor:
+        """B(x), which is NaN where the loss is not defined. It leaves x in the parameters."""
+        if self._closure is None:
+            return torch.zeros_like(x)
+        self._space.move_to(x)
+        try:
+            self.loss, is_defined = evaluate(self._closure, self._params)
+        except DOMAIN_ERRORS:
+            is_defined = False
+        return self.read(is_defined)
+
+    def read(self, is_defined: bool) -> Tensor:
+        """B from the gradients as they are."""
+        space = self._space
+        if not is_defined:
+            return space.zeros(space.n).fill_(torch.nan)
+        gradients = [shards.local_gradient(slot.param) for slot in space.slots]
+        field = space.gather(
+            [
+                space.zeros(block.shape.numel()) if gradient is None else gradient.detach()
+                for block, gradient in zip(space.primal, gradients, strict=True)
+            ]
+        )
+        field = field if field.dtype is space.dtype else field.to(space.dtype)
+        return field if self._signs is None else field.mul_(self._signs)

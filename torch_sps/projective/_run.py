@@ -1,0 +1,264 @@
+"""One iteration: find steps that pass, judge the trial, and move."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch_sps.foundation.endings import NotFiniteError
+from torch_sps.projective import _ending, _extrapolation, _metric
+from torch_sps.projective._control import Control, Memory
+from torch_sps.projective._field import Field
+from torch_sps.projective._space import Space, choose_merged
+from torch_sps.projective._steps import AutomaticSteps, GivenSteps, Steps
+from torch_sps.projective._trial import Trial, centered_ascent, refuse_bad_prox, try_steps
+from torch_sps.projective._vectors import Array
+from torch_sps.regularizers import shards
+from torch_sps.regularizers.layout import Slot
+from torch_sps.regularizers.resolvents import Step
+
+#: The iterations between two reviews of the steps and of the error.
+_REVIEW = 10
+#: The metric is measured ever more rarely, and whenever the stiffness has changed this much.
+_LONGEST_WAIT, _STALE = 640, 30.0
+_MOST_TRIALS = 60
+#: The trials outside the loss's domain that are allowed, if there is a point to retreat to, or not.
+_FEW_MISSES, _MOST_MISSES = 6, 40
+
+
+class Run:
+    """What the optimizer derives from its layout and options, for the parameters in `scales`."""
+
+    def __init__(
+        self, scales: Mapping[Slot, Step], groups: list[dict[str, Any]], control: Control
+    ) -> None:
+        slots, options = list(scales), groups[0]
+        self.accelerates = options["accelerate"]
+        self.space = space = Space(slots, choose_merged(slots, scales) if self.accelerates else [])
+        self.memory = memory = Memory(space, self.accelerates)
+        self.is_resumed = memory.read_state() and control.has_trial
+        signs = [-1.0 if groups[slot.group]["maximize"] else 1.0 for slot in slots]
+        self.signs = space.filled(signs, space.primal) if -1.0 in signs else None
+        given = [options[name] for name in ("rho", "tau", "dual_scale")]
+        self._adapts_rho = options["rho"] is None
+        self.rule: AutomaticSteps = (
+            GivenSteps(space, memory, scales, given)
+            if any(given)
+            else AutomaticSteps(space, memory, scales, self.signs)
+        )
+        self.steps = self.rule.steps(control)
+        #: What the last step has to warn of.
+        self.warning = ""
+
+    def start_afresh(self, control: Control) -> None:
+        """Forget all but the duals."""
+        self.memory.start_afresh()
+        self.undo(control)
+
+    def has_trial_for_parameters(self) -> bool:
+        """Whether the parameters are still where an accelerated step left them."""
+        if not (self.accelerates and self.is_resumed):
+            return False
+        return not self.space.differs(self.space.array(self.space.parameters()), self.memory.z)
+
+    def typical_rho(self) -> float:
+        """The geometric mean of the forward steps, over the user's scale."""
+        return _metric.level(self.space, self.steps.rho * self.rule.prior)
+
+    def undo(self, control: Control) -> None:
+        """Forget a step that raised. It had not yet written to the memory."""
+        self.rule.recall()
+        self.steps = self.rule.steps(control)
+
+    def iterate(
+        self, control: Control, field: Field, z: Array, g: Array, tolerance: float | None
+    ) -> Any:
+        """Take a step from z, where B is g, and return the loss where it began.
+
+        With no tolerance, the problem is still changing.
+        """
+        space, memory, w, loss = self.space, self.memory, self.memory.w, field.loss
+        self.warning, is_edited = "", space.differs(z, memory.z)
+        (fault,) = space.dots((g * 0, g))
+        if is_edited or tolerance is None:
+            control.reopen()
+        can_retreat = control.has_trial and not is_edited
+        before = control.stiffness, control.coupling
+        trial = None if math.isnan(fault) else self._search(control, field, z, g, w, can_retreat)
+        if trial is None and can_retreat:
+            # The iterate need not be feasible, so it can leave the loss's domain.
+            control.stiffness, control.coupling = before
+            if not control.is_extrapolated:
+                self.rule.shorten(control, math.nan, False)
+            control.forget_trials()
+            z, w = memory.trial[: space.n] * 1, memory.trial[space.n :] * 1
+            g, loss = space.array(field.at(space.tensor(z))), field.loss
+            self._renew_steps(control)
+            if not math.isnan(fault := space.dots((g * 0, g))[0]):
+                trial = self._search(control, field, z, g, w, False)
+        if trial is None:
+            place = "at" if math.isnan(fault) else "at any step from"
+            raise NotFiniteError(
+                f"The loss or its gradient is not finite {place} the parameters. Check the data, "
+                "and start from a point inside the loss's domain. Nothing was changed."
+            )
+        found = space.join(trial.terms.x, trial.terms.y)
+        if _extrapolation.has_failed(space, memory, control, trial, found):
+            control.stored, control.is_extrapolated, control.stride = 0, False, 1.0
+            if (control.stiffness, control.coupling) != before:
+                control.stiffness, control.coupling = before
+                self._renew_steps(control)
+            self._arrive(control, memory.fallback)
+        else:
+            self._conclude(control, field, trial, found, space.join(z, w), g, tolerance)
+        return loss
+
+    def _search(
+        self, control: Control, field: Field, z: Array, g: Array, w: Array, can_retreat: bool
+    ) -> Trial | None:
+        """Shorten the steps until a trial passes, or nothing more can be hoped for."""
+        space, rule, misses = self.space, self.rule, 0
+        is_new_metric = control.iteration >= control.metric_due and not control.is_extrapolated
+        if is_new_metric := is_new_metric and control.status == "running":
+            rule.measure(control, field, space.tensor(z), space.tensor(g))
+            wait = min(max(3 * control.iteration, _REVIEW), _LONGEST_WAIT)
+            control.metric_due = control.iteration + wait
+            self._renew_steps(control)
+        for attempt in range(_MOST_TRIALS):
+            trial = try_steps(space, field, rule, self.steps, z, g, w)
+            if not trial.is_finite:
+                refuse_bad_prox(space, trial.terms)
+                misses += 1
+                if misses >= (_FEW_MISSES if can_retreat else _MOST_MISSES):
+                    return None
+            elif self._accepts(trial) or control.stiffness > 1e15 * control.metric_stiffness:
+                break
+            rule.shorten(control, trial.stiffness, attempt > 1)
+            self._renew_steps(control)
+        if is_new_metric:
+            control.metric_stiffness = control.stiffness
+        if misses and not (trial.is_finite and space.differs(trial.terms.x, z)):
+            return None
+        return trial
+
+    def _accepts(self, trial: Trial) -> bool:
+        return trial.passes and (trial.is_straight or not self._adapts_rho)
+
+    def _conclude(
+        self,
+        control: Control,
+        field: Field,
+        trial: Trial,
+        found: Array,
+        point: Array,
+        g: Array,
+        tolerance: float | None,
+    ) -> None:
+        space, memory = self.space, self.memory
+        travel = None
+        control.seen_stiffness = max(control.seen_stiffness, trial.stiffness)
+        control.seen_coupling = max(control.seen_coupling, trial.coupling)
+        is_review = control.iteration // _REVIEW > control.reviewed_at // _REVIEW
+        is_stuck = not self._accepts(trial)
+        if is_review:
+            travel, control.reviewed_at = found - memory.mark, control.iteration
+        is_due = is_review or is_stuck or trial.square <= control.judged_square / 1e4
+        target = None
+        if tolerance is not None and (is_due or control.status != "running" or control.is_closing):
+            known = (space, memory, control, field, self.steps, trial, self.rule.curvature)
+            target = self._judge(_ending.Judge(*known, tolerance, space.tensor(g)), point, is_stuck)
+
+        # Nothing below calls the user's code.
+        if not control.has_trial:
+            memory.mark[:] = found
+        if target is None:
+            target = self._advance(control, trial, point, found)
+        else:
+            control.forget_trials()
+        memory.trial[:], memory.residual[:] = found, trial.terms.residual
+        control.has_trial, control.last_square = True, trial.square
+        if control.status == "running":
+            self._adapt(control, trial, found, travel)
+        self._show_duals(trial, target)
+        self._arrive(control, target)
+
+    def _judge(self, judge: _ending.Judge, point: Array, is_stuck: bool) -> Array | None:
+        """Set the status. Return where to go, if that is not on."""
+        control, memory = judge.control, self.memory
+        if control.status != "running":
+            if judge.still_holds():
+                return point if self.accelerates else None
+            control.reopen()
+        status = judge.verdict(is_stuck)
+        is_best = judge.error <= 2 * control.best_error or not self.accelerates
+        goes_back = status in ("stalled", "noise") and not is_best and not control.is_closing
+        if status in ("stalled", "noise") and not goes_back:
+            self.warning = _ending.NOISE if status == "noise" else judge.why_stalled()
+        memory.peak.copy_(judge.peak)
+        if goes_back:
+            control.is_closing = True
+            return memory.best
+        control.status = status
+        if is_best:
+            memory.best[:] = point
+        return point if status != "running" and self.accelerates else None
+
+    def _advance(self, control: Control, trial: Trial, point: Array, found: Array) -> Array:
+        """The projection onto the hyperplane, or an extrapolation with that to fall back on."""
+        space, memory, ascent, square = self.space, self.memory, trial.ascent, trial.square
+        if self.rule.is_given and not self.accelerates:
+            ascent = centered_ascent(space, trial)
+            (square,) = space.dots((ascent, trial.terms.residual))
+        alpha = max(trial.separation, 0.0) / square if square else 0.0
+        memory.fallback[:] = plain = point - ascent * alpha
+        if not self.accelerates:
+            return plain
+        further = _extrapolation.extrapolate(space, memory, control, self.steps, trial, found)
+        # The metric is measured at an iterate that can be trusted.
+        control.is_extrapolated = further is not None and control.iteration + 1 < control.metric_due
+        return further if further is not None and control.is_extrapolated else plain
+
+    def _adapt(self, control: Control, trial: Trial, found: Array, travel: Array | None) -> None:
+        if travel is not None:
+            self.rule.review(control)
+            is_due = 3 * (control.iteration - control.marked_at) >= control.iteration
+            if self.rule.rebalance(control, self.space.tensor(travel), is_due):
+                self.memory.mark[:] = found
+                control.marked_at = control.iteration
+            if not 1 / _STALE < control.stiffness / control.metric_stiffness < _STALE:
+                control.metric_due = min(control.metric_due, control.iteration + 2)
+        elif trial.coupling > 2 * control.coupling:
+            control.coupling = trial.coupling
+        else:
+            return
+        self._renew_steps(control)
+
+    def _renew_steps(self, control: Control) -> None:
+        self.steps: Steps = self.rule.steps(control)
+        if self.accelerates:
+            _extrapolation.renew_norms(self.space, self.memory, control, self.steps)
+
+    def _show_duals(self, trial: Trial, target: Array) -> None:
+        """Put in the state the duals that `solution()` is to read."""
+        space = self.space
+        if space.m:
+            duals = space.views(
+                space.tensor(trial.terms.y if self.accelerates else target[space.n :]), space.dual
+            )
+            for block, dual in zip(space.dual, duals, strict=True):
+                shards.local(block.slot.state[block.key]).copy_(dual)
+        normals = (
+            space.views(space.tensor(trial.terms.normal), space.primal) if space.merged else []
+        )
+        for term in space.merged:
+            for slot, key, place in zip(term.slots, term.keys, space.places[term], strict=True):
+                shards.local(slot.state[key]).copy_(normals[place])
+
+    def _arrive(self, control: Control, target: Array) -> None:
+        space, memory = self.space, self.memory
+        memory.point[:] = target
+        space.move_to(space.tensor(memory.z))
+        if not space.is_uniform:
+            memory.z[:] = space.array(space.parameters())
+        self.rule.keep()
+        memory.enter_state()
+        control.iteration += 1
