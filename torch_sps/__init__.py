@@ -1,6 +1,6 @@
 """Stochastic projective splitting and globally convergent Newton methods for PyTorch."""
 
-from torch_sps import _moved, baselines, monitor, problems, prox, schedules
+from torch_sps import _moved, baselines, monitor, problems, prox, pruning, schedules
 from torch_sps.adamw import ProxAdamW
 from torch_sps.foundation.endings import (
     ConvergenceWarning,
@@ -45,6 +45,7 @@ __all__ = [
     "monitor",
     "problems",
     "prox",
+    "pruning",
     "schedules",
 ]
 __version__ = "0.1.0"
