@@ -106,6 +106,7 @@ struct OneLane {
   static SPS_INLINE void narrow(Stored* to, V x) { *to = static_cast<Stored>(x); }
   static SPS_INLINE V rounded(V x) { return static_cast<T>(static_cast<Stored>(x)); }
   static SPS_INLINE V sqrt(V x) { return std::sqrt(x); }
+  static SPS_INLINE unsigned bits(bool holds) { return holds; }
   // An element in no group is as if in one of infinite norm, which nothing shrinks.
   static SPS_INLINE V by_slice(const T* table, const Slices& slices, int64_t i) {
     const int64_t slice = slices.of(i);

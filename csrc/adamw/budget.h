@@ -16,7 +16,7 @@ class BudgetElement {
   using V = typename Lanes::V;
 
   struct Entry {
-    V t, d, score;
+    V t, d, score;  // the score is t² / s: the square of the plain path's, which spares a root
   };
 
   SPS_INLINE explicit BudgetElement(const AdamWElement<Lanes>& element)
@@ -47,13 +47,12 @@ class BudgetElement {
 
   SPS_INLINE Entry entry_at(V x, const typename Element::Metric& metric) const {
     V t = x + op_.tau * metric.s * Lanes::load(op_.dual + element_.i);
-    return {t, metric.d, magnitude(t) * Lanes::sqrt(metric.d)};
+    return {t, metric.d, t * metric.d * t};
   }
 
-  // √(1 − (threshold / score)⁴)
   SPS_INLINE V share_kept(const Entry& entry) const {
-    V ratio = op_.a / entry.score, square = ratio * ratio;
-    return Lanes::sqrt(larger(T(1) - square * square, Lanes::all(kLeastSquare)));
+    V ratio = op_.a * op_.a / entry.score;
+    return Lanes::sqrt(larger(T(1) - ratio * ratio, Lanes::all(kLeastSquare)));
   }
 };
 

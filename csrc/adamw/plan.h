@@ -4,8 +4,9 @@
 //         maximum, the second moment's mean (if it sets a floor), and the duals. A budget's
 //         threshold follows the first of its duals.
 // rates:  for each group lr, β₁, β₂, eps, weight decay, and the gradient's sign
-// taus:   for each parameter with operators, the floor under √v̂ and then each operator's τ and
-// reach counts: for each parameter, the gradients seen, with this one
+// taus:   for each parameter with operators, the floor under √v̂, then each operator's τ and
+//         reach, and for a budget its former share
+// counts: for each parameter, the gradients seen, with this one
 #pragma once
 
 #include "../plan.h"
@@ -17,6 +18,7 @@ namespace torch_sps {
 template <class T>
 struct Budget {
   int64_t zeros, count;  // the count of steps seeds its sample
+  double former_share;   // of zeros at the last step, which only guides the search
   T* threshold;          // the largest score that went, at the last step
   std::vector<int> jobs;
 };
@@ -87,7 +89,8 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
                       "a budget must be the only operator of a CPU tensor with no floor");
       const auto zeros = static_cast<int64_t>(c);
       const auto [entry, is_new] = budget_of_table_.try_emplace(table, budgets.size());
-      if (is_new) budgets.push_back({zeros, in.counts[job], this->next_scalar_state(), {}});
+      const double former = in.taus.at(next_tau_++);
+      if (is_new) budgets.push_back({zeros, in.counts[job], former, this->next_scalar_state(), {}});
       Budget<T>& budget = budgets[entry->second];
       budget.jobs.push_back(job);
       // With no τ there is no dual to give back what the survivors lose.

@@ -32,7 +32,7 @@ struct Loops {
                  int64_t first);
 };
 
-inline constexpr int64_t kSiftedPiece = 4096;  // its scores and candidates fit on the stack
+inline constexpr int64_t kSiftedAtOnce = 4096;  // elements, whose scores fit on the stack
 
 // Where a budget's threshold is expected to lie. By default nothing goes, and nothing is inside.
 template <class T>
@@ -44,7 +44,7 @@ struct Bracket {
 template <class T>
 struct Candidate {
   T score;
-  int32_t offset;  // in its range
+  int32_t offset;  // in its piece
 };
 
 struct Sifted {
@@ -54,7 +54,8 @@ struct Sifted {
 template <class Stored>
 struct AdamWLoops : Loops<AdamWJob<Stored>> {
   // The sweep under a budget. It takes the guess for the threshold, and lists the candidates.
-  Sifted (*sift)(const Range<AdamWJob<Stored>>&, Bracket<Real<Stored>>, Candidate<Real<Stored>>*);
+  Sifted (*sift)(const Range<AdamWJob<Stored>>&, Bracket<Real<Stored>>, int32_t first_offset,
+                 Candidate<Real<Stored>>*);
 };
 
 template <class Stored>

@@ -140,33 +140,35 @@ __attribute__((flatten)) double sweep_adamw(const Range<AdamWJob<Stored>>& range
 
 template <class Stored>
 __attribute__((flatten)) Sifted sift(const Range<AdamWJob<Stored>>& range,
-                                     const Bracket<Real<Stored>> bracket,
+                                     const Bracket<Real<Stored>> bracket, int32_t first_offset,
                                      Candidate<Real<Stored>>* candidates) {
   using T = Real<Stored>;
-  using Wide = WideLanes<Stored>;
-  const int size = static_cast<int>(range.end - range.begin);
-  T scores[kSiftedPiece + Wide::kWidth];
+  // Where the candidates are cannot be foreseen, so they are listed without a branch.
+  struct Block {
+    uint64_t inside;  // a bit for each entry
+    int first;
+  } blocks[kSiftedAtOnce / WideLanes<Stored>::kWidth + WideLanes<Stored>::kWidth];
+  Block* last = blocks;
+  T scores[kSiftedAtOnce];
+  Sifted result;
   walk(range, range.begin, range.end, [&]<class Lanes>(AdamWElement<Lanes> element) {
     const BudgetElement budget(element);
     auto moments = element.moments();
     element.keep(moments);
     auto entry = budget.before_step(moments);
     budget.settle(entry, entry.score <= bracket.guess);
-    Lanes::store(scores + (element.i - range.begin), entry.score);
-  });
 
-  // Its branches cannot be foreseen, and at the end of the long chain above each would cost dearly.
-  Sifted result;
-  Wide::store(scores + size, Wide::all(NAN));
-  for (int first = 0; first < size; first += Wide::kWidth) {
-    const auto score = Wide::load(scores + first);
-    const uint64_t below = Wide::bits(score <= bracket.low);
+    const int first = static_cast<int>(element.i - range.begin);
+    const uint64_t below = Lanes::bits(entry.score <= bracket.low);
+    Lanes::store(scores + first, entry.score);
     result.below += __builtin_popcountll(below);
-    for (uint64_t inside = Wide::bits(score < bracket.high) & ~below; inside;
-         inside &= inside - 1) {
-      const int offset = first + __builtin_ctzll(inside);
-      candidates[result.inside++] = {scores[offset], offset};
-    }
+    *last = {Lanes::bits(entry.score < bracket.high) & ~below, first};
+    last += last->inside != 0;
+  });
+  for (Block* block = blocks; block < last; block += block->inside == 0) {
+    const int offset = block->first + __builtin_ctzll(block->inside);
+    candidates[result.inside++] = {scores[offset], first_offset + offset};
+    block->inside &= block->inside - 1;
   }
   return result;
 }

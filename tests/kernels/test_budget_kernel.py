@@ -18,7 +18,7 @@ def zeros_in(params):
     return sum(int((param == 0).sum()) for param in params)
 
 
-def train(fraction, fused, dtype=torch.float64, rates=(0.01,) * 5, **keys):
+def train(fraction, fused, dtype=torch.float64, rates=(0.01,) * 5, rewritten=0, **keys):
     """The parameters after each step, and the last state. The tensors differ in scale."""
     generator = torch.Generator().manual_seed(0)
     params = [drawn(shape, CHANNELS_LAST, dtype, "cpu", generator) for shape in SHAPES]
@@ -31,6 +31,7 @@ def train(fraction, fused, dtype=torch.float64, rates=(0.01,) * 5, **keys):
             group["lr"] = rate
         for scale, param in enumerate(params, 1):
             param.grad = scale * drawn(param.shape, range(4), dtype, "cpu", generator)
+        params[0][:rewritten] = 1.0
         optimizer.step()
         history.append([param.clone() for param in params])
     assert optimizer.uses_kernels is fused
@@ -44,6 +45,7 @@ def train(fraction, fused, dtype=torch.float64, rates=(0.01,) * 5, **keys):
         {"fraction": 0.7, "joint": False},
         {"fraction": 0.9, "ramp": (1, 4)},
         {"fraction": 0.6, "rates": (0.0, 0.0, 0.01, 0.01)},  # every entry is ranked
+        *({"fraction": 0.9, "rewritten": rows} for rows in (30, 300)),  # which misleads the sample
     ],
     ids=str,
 )
@@ -73,6 +75,16 @@ def test_among_ties_the_first_go(device, levels):
     assert torch.equal(gone, values.argsort(stable=True)[:12_246].sort().values)
 
 
+@pytest.mark.parametrize("fraction", [0.1, 0.49, 0.5, 0.51])
+def test_half_of_the_weights_are_dead(device, fraction):
+    x = torch.linspace(-1, 1, 20_000).clamp(min=0)
+    x.grad = x.clone()
+    optimizer = ProxAdamW([x], 1e-6, regularizers=[{"prox": prox.Sparsity(fraction)}], fused=True)
+    for _ in range(3):
+        optimizer.step()
+        assert torch.equal(x == 0, torch.arange(20_000) < max(10_000, round(fraction * 20_000)))
+
+
 def test_a_nan_survives_and_the_budget_holds(device):
     x = torch.linspace(1, 2, 5000)
     x.grad = torch.ones_like(x)
@@ -80,6 +92,24 @@ def test_a_nan_survives_and_the_budget_holds(device):
     ProxAdamW([x], regularizers=[{"prox": prox.Sparsity(0.5)}], fused=True).step()
     assert torch.equal(x.isnan(), x.grad.isnan())
     assert zeros_in([x]) == 2500
+
+
+def test_a_run_resumed_on_its_ramp_changes_no_bit(device):
+    def run(stop):
+        torch.manual_seed(0)
+        x = torch.randn(50_000)
+        regularizers = [{"prox": prox.Sparsity(0.9), "ramp": (0, 20)}]
+        optimizer = ProxAdamW([x], 0.05, regularizers=regularizers, fused=True)
+        for step in range(8):
+            if step == stop:
+                saved = optimizer.state_dict()
+                optimizer = ProxAdamW([x], 0.05, regularizers=regularizers, fused=True)
+                optimizer.load_state_dict(saved)
+            x.grad = torch.randn_like(x)
+            optimizer.step()
+        return x
+
+    assert torch.equal(run(stop=5), run(stop=None))
 
 
 def test_the_thread_count_changes_no_bit(device):

@@ -80,6 +80,12 @@ class Batch(plan.Plan):
             for slot, turns in self._turns.items()
             if turns
         ]
+        self._budgeted = {
+            slot: (term.op.fraction, f"strength_{key}")
+            for slot in slots
+            for key, term in slot.terms.items()
+            if isinstance(term.op, prox.Sparsity)
+        }
         self._empty = [s for s in slots if MEAN in s.state and not shards.local(s.param).numel()]
 
     def step(self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes) -> None:
@@ -102,6 +108,9 @@ class Batch(plan.Plan):
             taus.append(sizes.floors[slot])
             for pair in pairs:
                 taus += sizes.taus[pair], sizes.reaches[pair]
+            if budgeted := self._budgeted.get(slot):
+                fraction, key = budgeted
+                taus.append(fraction * min(slot.state[key], 1.0))
         counts = [slot.state["step"] + 1 for slot in self.slots]
         self._call(plan.ops().adamw, gradients, self._operands, rates, taus, counts)
         for slot in self._empty:

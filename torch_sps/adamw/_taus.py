@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_sps.adamw import budget
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._order import is_built_in
+from torch_sps.prox import Sparsity
 from torch_sps.regularizers import measures, resolvents
 from torch_sps.regularizers.layout import Slot, Term
 
@@ -34,6 +35,8 @@ class StepSizes(NamedTuple):
 def state_keys(slot: Slot) -> list[str]:
     """The numbers in the state of a parameter, which all start at zero."""
     per_operator = [f"{name}_{key}" for key in slot.terms for name in ("tau", "slope")]
+    # A budget's last strength tells its kernel how many zeros to expect.
+    per_operator += [f"strength_{key}" for key, t in slot.terms.items() if type(t.base) is Sparsity]
     return ["largest_lr", *per_operator] if slot.terms else []
 
 
@@ -80,6 +83,8 @@ def advance(
             sizes.floors[slot] = sizes.floors.get(slot, 0.0) + strengths[term.source] * slope
             entries = sizes.entries.setdefault(slot, {"largest_lr": largest})
             entries[f"tau_{key}"], entries[f"slope_{key}"] = tau, slope
+            if type(op) is Sparsity:
+                entries[f"strength_{key}"] = strengths[term.source]
     return sizes
 
 
