@@ -22,7 +22,8 @@ def test_on_a_side_stream_of_any_device_without_synchronizing(method, index):
     def train(fused):
         regularizers = [prox.L1(0.1), prox.GroupLasso(0.1, dim=0)]
         x, optimizer = build(method, regularizers, f"cuda:{index}", fused=fused)
-        optimizer.step()
+        for _ in range(4):  # SPS reads a few gradient entries back now, and then only seldom
+            optimizer.step()
         torch.cuda.synchronize(index)
         with torch.cuda.stream(torch.cuda.Stream(index)), torch.cuda.device(0):
             torch.cuda.set_sync_debug_mode("error" if fused else "default")
