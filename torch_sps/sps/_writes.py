@@ -6,6 +6,7 @@ all values would cost half a step, so a large tensor is known by a sample of its
 """
 
 import contextlib
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import warn
 from torch_sps.regularizers import shards
@@ -110,15 +112,16 @@ class _Record:
         self._views = [_sample(p, *form[1:]) for p, form in zip(parts, self._forms, strict=True)]
         # A tensor with gaps in memory gave a copy, whose address will never match.
         self._addresses = [view.data_ptr() for view in self._views]
-        dtype = torch.float64 if any(p.dtype == torch.float64 for p in parts) else torch.float32
+        dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
         self._then = parts[0].new_empty(sum(map(len, self._views)), dtype=dtype)
         # On many small pieces NumPy is several times faster, and bytes compare at memory's speed.
         self._arrays = None
         if self._then.is_cpu and self._then.numel() and all(p.dtype == dtype for p in parts):
-            self._arrays = [np.from_dlpack(view) for view in self._views]
+            bits = torch.int16 if dtype.itemsize == 2 else dtype  # NumPy has no bfloat16
+            self._arrays = [np.from_dlpack(view.view(bits)) for view in self._views]
             self._bytes = [bytearray(self._then.nbytes) for _ in ("then", "now")]
             self._outs = [np.frombuffer(held, self._arrays[0].dtype) for held in self._bytes]
-            self._then = torch.from_numpy(self._outs[0])
+            self._then = torch.from_numpy(self._outs[0]).view(dtype)
 
     def take(self) -> None:
         if self._arrays:
@@ -144,7 +147,7 @@ class _Record:
 
     def samples(self) -> Iterator[tuple[Slot, Tensor, Tensor, Tensor]]:
         """For each parameter still in mid-iteration: its entries of x, of z, and as they are."""
-        pieces = self._then.split([len(view) for view in self._views])
+        pieces = self._then.to(state_dtype(self._then)).split([len(view) for view in self._views])
         for slot, (shape, *how), x in zip(self._slots, self._forms, pieces, strict=True):
             param = shards.local(slot.param).detach()
             if slot.state.get("step", 0) % 2 and param.shape == shape and len(x):
