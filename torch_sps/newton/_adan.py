@@ -8,13 +8,13 @@ from typing_extensions import Unpack
 from torch_sps.regularizers.groups import Regularizers
 
 from ._derivatives import ClosureObjective, Point
+from ._derivatives.units import AS_GIVEN, BY_CURVATURE, BY_SIZE
 from ._iteration import Iteration, Outcome, Trial, bounded
 from ._moves import make_moves
 from ._options import SharedOptions
 from ._progress import Progress
-from ._solvers import SecantInverse, Step
+from ._solvers import Bowl, SecantInverse, Step
 from ._solvers.krylov import Operator
-from ._units import AS_GIVEN, BY_CURVATURE, BY_SIZE
 from ._vectors import dot, norm
 from ._verdict import ACCURACY, CLEAR, NEAR, underflow, yardstick
 from .multipliers import WithRegularizers
@@ -104,7 +104,7 @@ class AdaN(WithRegularizers):
         first, share, fewest = iteration.system.inverse(iteration.shift), NEAR, _FEWEST_MOVES
         if gain <= small:
             share = ACCURACY / 4
-            if first and iteration.bowl.gap(point.loss, point.gradient).decrement <= 100 * small:
+            if first and _is_near_bottom(iteration.bowl, point, 100 * small):
                 first, fewest = iteration.bowl.inverse(), _DEAR_MOVES  # it may see the run out
             elif newton.damped:  # the Hessian is no guide here, as at a kink
                 first, fewest = None, _DEAR_MOVES
@@ -178,6 +178,10 @@ class AdaN(WithRegularizers):
         if trial is not None:
             progress.H, progress.next_strength = H, bounded(H * relief(trial))
         return iteration.outcome(trial, relaxing=progress.next_strength < H)
+
+
+def _is_near_bottom(bowl: Bowl, point: Point, gap: float) -> bool:
+    return not bowl.curves_down and bowl.gap(point.loss, point.gradient).decrement <= gap
 
 
 def _misfit(trial: Trial) -> float:

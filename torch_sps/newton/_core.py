@@ -14,11 +14,11 @@ from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, Unb
 
 from ._base import RUNNING, TOLERANCE, SecondOrderOptimizer
 from ._derivatives import ClosureObjective, FlatParameters, Objective, Point, Rescaled
+from ._derivatives.units import AS_GIVEN, BY_CURVATURE, BY_SIZE, by_curvature, by_size
 from ._iteration import Iteration, Outcome
 from ._progress import NOTED, STATE_KEYS, Progress
 from ._solvers import Bowl, NewtonSystem, SolverOptions
-from ._units import AS_GIVEN, BY_CURVATURE, BY_SIZE, by_curvature, by_size
-from ._verdict import Judge
+from ._verdict import CLEAR, Judge
 
 
 class NewtonMethod(SecondOrderOptimizer):
@@ -168,12 +168,13 @@ class NewtonMethod(SecondOrderOptimizer):
     ) -> Rescaled:
         """The objective in the units that λ damps in."""
         within = start.gradient_norm <= (self._option("tolerance_grad") or -1.0)
-        if within or progress.scaling == AS_GIVEN or self._opens(local, progress):
+        adapts = progress.scaling != AS_GIVEN and self._adapts_units()
+        if within or not adapts or self._opens(local, progress):
             return Rescaled(whole, params, start)
         system = NewtonSystem(whole, start.gradient, self._solver_options(progress, start))
         if progress.scaling == BY_CURVATURE:
             bowl = Bowl(system, start.x, local.hessian_error(), local.epsilon())
-            units = by_curvature(params, start, bowl)
+            units = by_curvature(params, start, bowl.stiffness)
         elif system.dense and system.matrix() is not None:  # uneven units would slow down CG
             progress.units = (units := by_size(params, progress.units)).tolist()
         else:
@@ -249,7 +250,8 @@ class NewtonMethod(SecondOrderOptimizer):
 def _check_bounded(end: Point, start: Point, params: FlatParameters) -> None:
     largest = torch.finfo(params.dtype).max
     far = float(end.x.abs().max()) > max(largest**0.4, float(start.x.abs().max()))
-    if end.loss < start.loss and (far or end.loss < -(largest**0.8)):
+    falling = end.loss < start.loss - CLEAR * abs(start.loss)
+    if falling and (far or end.loss < -(largest**0.8)):
         raise UnboundedError(
             f"The loss has fallen to {end.loss:.3g} and seems to have no minimum. This step was "
             "not taken. Check the sign of the loss, or add a penalty that bounds the parameters."

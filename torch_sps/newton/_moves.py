@@ -45,8 +45,8 @@ def make_moves(
         if inverse.is_informed() and will_do(point, gap):
             return Outcome(point, moves=count)
         # The first try stays within reach of what has been seen, or it might land on a plateau.
-        if 0 < 2 * longest < (length := norm(direction)):
-            direction = direction * (2 * longest / length)
+        if 0 < (reach := min(2 * longest, iteration.radius)) < (length := norm(direction)):
+            direction = direction * (reach / length)
         if (found := _search(iteration, point, direction)) is point:
             return Outcome(point, moves=count, spent=True)
         inverse.learn(found.x - point.x, found.gradient - point.gradient)

@@ -5,7 +5,7 @@ import math
 
 from ._base import NOISE, RUNNING
 from ._derivatives import Point
-from ._units import AS_GIVEN
+from ._derivatives.units import AS_GIVEN
 
 #: Steps in a row that set no record.
 PATIENCE = 4

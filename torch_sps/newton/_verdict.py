@@ -10,9 +10,9 @@ import torch
 
 from ._base import NOISE, ROUNDING, RUNNING, STALLED, TOLERANCE
 from ._derivatives import Point
+from ._derivatives.units import BY_CURVATURE
 from ._iteration import Iteration, Outcome
 from ._progress import LONG_PATIENCE, PATIENCE, Progress
-from ._units import BY_CURVATURE
 from ._vectors import norm
 
 #: The default tolerance: the gap to the minimum, as a share of the loss.
@@ -127,7 +127,7 @@ class Judge:
 
     def _status_at_rest(self, point: Point) -> int | None:
         """The status of a point near the start, if only rounding keeps it from a minimum."""
-        if not self._is_stationary(point) or self.iteration.bowl.curves_down:
+        if not self._is_stationary(point) or self._is_no_hollow(point):
             return None
         decrement, doubt = self.iteration.bowl.gap(point.loss, point.gradient)
         exact_fit = abs(point.loss) <= self._grain() and self.iteration.bowl.has_clear_rank
@@ -140,6 +140,12 @@ class Judge:
                 return None
         fall = max(self.progress.first_loss - point.loss, 0.0)
         return TOLERANCE if self.tolerance is None and decrement <= ACCURACY * fall else ROUNDING
+
+    def _is_no_hollow(self, point: Point) -> bool:
+        """Whether the loss curves down, or is not zero and yet depends on nothing."""
+        bowl = self.iteration.bowl
+        level = not bowl.stiffness.any() and self.iteration.system.is_finite()
+        return bowl.curves_down or (level and point.loss == self.progress.first_loss != 0)
 
     def _size(self, point: Point) -> float:
         # A loss of exactly zero is what is left of terms that cancelled.
@@ -189,7 +195,7 @@ class Judge:
 
     def _cause(self, stationary: bool) -> str:
         coarse = self.iteration.epsilon > 1e-10
-        if stationary and self.iteration.bowl.curves_down:
+        if stationary and self._is_no_hollow(self.iteration.start):
             return (
                 "It is at a saddle point, at a maximum or on a plateau. Start elsewhere, and not "
                 "with equal values in parameters that have the same role."

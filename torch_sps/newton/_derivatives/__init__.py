@@ -4,7 +4,7 @@ from .closure import as_loss
 from .distributed import Ranks
 from .objective import ClosureObjective, Objective, Point
 from .parameters import FlatParameters, check_parameter
-from .rescaled import Rescaled
+from .units import Rescaled
 
 __all__ = [
     "ClosureObjective",
