@@ -102,7 +102,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             results = [judge(*run, method, dtype, args.units, args.steps) for run in runs]
             statuses, solved, false, seconds = zip(*results, strict=True)
             counts = ", ".join(f"{n} {name}" for name, n in collections.Counter(statuses).items())
-            missed = [f"{d.name}/{s + 1}" for (d, s), ok in zip(runs, solved, strict=True) if not ok]
+            missed = [
+                f"{d.name}/{s + 1}" for (d, s), ok in zip(runs, solved, strict=True) if not ok
+            ]
             print(
                 f"| {method} | {str(dtype).removeprefix('torch.')} | {sum(solved)} of {len(runs)} "
                 f"| {sum(false)} | {counts} | {sum(seconds):.1f} | {' '.join(missed)} |",

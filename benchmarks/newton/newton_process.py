@@ -104,7 +104,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--points must be at least 20, and --seeds at least 1")
     for method in ("LBFGS", "AdaN"):  # first calls import a lot
         fit(method, lambda logs: (logs - 1).cosh().sum())
-    print("| data | LBFGS s (calls) | AdaN s (calls) | AdaN ÷ LBFGS | by seed | loss less LBFGS's |")
+    print(
+        "| data | LBFGS s (calls) | AdaN s (calls) | AdaN ÷ LBFGS | by seed | loss less LBFGS's |"
+    )
     print("|---|---|---|---|---|---|")
     for name in args.data:
         pairs = []

@@ -20,6 +20,7 @@ from support.newton_problems import (
 )
 from torch import nn
 from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
@@ -76,7 +77,8 @@ def test_a_checkpoint_that_does_not_fit_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_distributed_checkpoints_resume_with_a_frozen_first_parameter(tmp_path):
+@pytest.mark.parametrize("kind", [None, "full_state_dict", "flatten_optimizer_state_dict"])
+def test_distributed_checkpoints_resume_with_a_frozen_first_parameter(tmp_path, kind):
     import torch.distributed.checkpoint as dcp
 
     features, labels = samples(dtype=torch.float32)
@@ -88,12 +90,13 @@ def test_distributed_checkpoints_resume_with_a_frozen_first_parameter(tmp_path):
 
     optimizer = AdaN(model.parameters())
     train(model, optimizer)
-    dcp.save(get_optimizer_state_dict(model, optimizer), checkpoint_id=tmp_path)
+    options = StateDictOptions(**({kind: True} if kind else {}))
+    dcp.save(get_optimizer_state_dict(model, optimizer, options=options), checkpoint_id=tmp_path)
     twin = copy.deepcopy(model)
     resumed = AdaN(twin.parameters())
-    state = get_optimizer_state_dict(twin, resumed)
+    state = get_optimizer_state_dict(twin, resumed, options=options)
     dcp.load(state, checkpoint_id=tmp_path)
-    set_optimizer_state_dict(twin, resumed, state)
+    set_optimizer_state_dict(twin, resumed, state, options=options)
     train(model, optimizer)
     train(twin, resumed)
     assert torch.equal(flat(model.parameters()), flat(twin.parameters()))
@@ -240,3 +243,57 @@ def test_steps_that_cannot_be_taken_are_refused():
         AdaN([x]).step()
     with pytest.raises(ValueError, match="share their memory"):
         AdaN([x, nn.Parameter(x.data)]).step(x.sum)
+
+
+@every_method
+def test_complex_parameters_move_as_their_two_parts_do(method):
+    z, extra = variable([[1 + 2j, -1j]], torch.complex128), variable([0.5])
+    x, loss = variable([0.5, 1, 2, 0, -1]), logistic()
+
+    def joined():
+        return torch.cat([extra, torch.stack([z.real, z.imag], -1).flatten()])
+
+    run(method([extra, z]), lambda: loss(joined()), 2)
+    run(method([x]), lambda: loss(x), 2)
+    assert_close(joined(), x, rtol=0, atol=1e-12)
+
+
+def test_with_every_parameter_frozen_a_step_only_returns_the_loss():
+    x = torch.ones(2)
+    optimizer = AdaN([x])
+    assert optimizer.step(x.sum) == 2 and optimizer.converged and x.tolist() == [1, 1]
+    x.requires_grad_()
+    assert solve(optimizer, lambda: x.cosh().sum()) == pytest.approx(2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_compiled_step_is_the_same_step():
+    x, y = variable([-1.2, 1.0]), variable([-1.2, 1.0])
+    optimizer = AdaN([x])
+    step = torch.compile(optimizer.step, backend="eager")
+    for _ in range(3):
+        step(for_lbfgs(optimizer, lambda: rosenbrock(x)))
+    run(AdaN([y]), lambda: rosenbrock(y), 3)
+    assert_close(x, y)
+
+
+@every_method
+def test_a_lazy_module_with_the_keywords_that_factories_pass(method):
+    (features, labels), model = samples(dtype=torch.float32), nn.LazyLinear(1, bias=False)
+    optimizer = method(model.parameters(), lr=1.0, weight_decay=0, foreach=None)
+    optimizer.param_groups[0]["lr"] = 0.9  # as skorch's set_params does
+    run(optimizer, lambda: (model(features)[:, 0] - labels).square().mean(), 15)
+    assert_close(model.weight, torch.linalg.lstsq(features, labels[:, None]).solution.T)
+
+
+def test_an_entry_that_a_hook_adds_to_the_state_does_no_harm():
+    x, y = variable([-1.2, 1.0]), variable([-1.2, 1.0])
+    optimizer, resumed = AdaN([x]), AdaN([y])
+    optimizer.register_state_dict_pre_hook(lambda o: o.state.update(epoch=3))
+    optimizer.state_dict()
+    optimizer.step(lambda: rosenbrock(x))
+    resumed.load_state_dict(optimizer.state_dict())
+    y.data.copy_(x)
+    optimizer.step(lambda: rosenbrock(x))
+    resumed.step(lambda: rosenbrock(y))
+    assert torch.equal(x, y) and resumed.state["epoch"] == 3

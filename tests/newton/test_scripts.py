@@ -49,3 +49,15 @@ def test_the_solver_benchmark_has_a_row_for_each_size(capsys):
     load_script("benchmarks/newton/newton_solvers.py").main(["--sizes", "3", "8"])
     rows = capsys.readouterr().out.splitlines()[-2:]
     assert [row.split("|")[1].strip() for row in rows] == ["3", "8"]
+
+
+def test_the_process_benchmark_has_a_row_for_each_data_set(capsys):
+    flags = ["--points", "30", "--seeds", "1", "--data", "diabetes"]
+    load_script("benchmarks/newton/newton_process.py").main(flags)
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| diabetes |")
+
+
+def test_the_nist_benchmark_counts_the_runs(data_file, capsys):
+    data_file("nist")
+    load_script("benchmarks/newton/newton_nist.py").main(["--names", "DanWood"])
+    assert "| AdaN | float64 | 2 of 2 | 0 |" in capsys.readouterr().out

@@ -16,13 +16,15 @@ from ._progress import Progress
 from ._solvers import Bowl, SecantInverse, Step
 from ._solvers.krylov import Operator
 from ._vectors import dot, norm
-from ._verdict import ACCURACY, CLEAR, NEAR, underflow, yardstick
+from ._verdict import ACCURACY, CLEAR, underflow, yardstick
 from .multipliers import WithRegularizers
 
 #: The most that AdaN's own estimate moves H from one trial to the next.
 _LEAP = 64.0
 #: The quasi-Newton moves that a step is allowed: at least, beside a dear Hessian, and at most.
 _FEWEST_MOVES, _DEAR_MOVES, _MOST_MOVES = 2, 24, 512
+#: Moves on an outdated Hessian stop at this share of the loss. A fresh one then ends the run.
+_ROUGH = CLEAR / 10
 
 
 class AdaN(WithRegularizers):
@@ -92,7 +94,7 @@ class AdaN(WithRegularizers):
         if start.gradient_norm == 0:
             return Outcome(start)
         inverse = SecantInverse(None, start.x, budget)
-        will_do = self._end_of_moves(iteration, progress, NEAR)
+        will_do = self._end_of_moves(iteration, progress, _ROUGH)
         return make_moves(iteration, start, inverse, budget, will_do)._replace(spent=False)
 
     def _follow_up(self, iteration: Iteration, progress: Progress, newton: Outcome) -> Outcome:
@@ -101,7 +103,7 @@ class AdaN(WithRegularizers):
         if not iteration.system.is_finite():
             return newton
         gain, small = start.loss - point.loss, CLEAR * yardstick(point.loss, progress.first_loss)
-        first, share, fewest = iteration.system.inverse(iteration.shift), NEAR, _FEWEST_MOVES
+        first, share, fewest = iteration.system.inverse(iteration.shift), _ROUGH, _FEWEST_MOVES
         if gain <= small:
             share = ACCURACY / 4
             if first and _is_near_bottom(iteration.bowl, point, 100 * small):

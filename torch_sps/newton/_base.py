@@ -146,9 +146,9 @@ class SecondOrderOptimizer(CheckpointedOptimizer):
 
     def _recall(self) -> dict[str, Any]:
         """What `_remember` was given. The tensors of a parameter's own state are left out."""
-        states = [self.state[p] for p in self._parameters() if self.state.get(p)]
-        # Distributed checkpoints drop the state of a parameter that is frozen.
-        state = next((state for state in states if "status" in state), {})
+        states = [self.state[p] for p in self._parameters() if "status" in self.state.get(p, ())]
+        # Distributed checkpoints drop the state of a frozen parameter, or leave it as it was.
+        state = max(states, key=lambda state: state.get("step", 0), default={})
         return {key: value for key, value in state.items() if not isinstance(value, Tensor)}
 
     def _remember(self, values: Mapping[str, Any]) -> None:

@@ -18,7 +18,7 @@ from ._vectors import norm
 #: The default tolerance: the gap to the minimum, as a share of the loss.
 ACCURACY = 1e-16
 #: The share that may be hidden in directions whose curvature is not known.
-NEAR = 1e-6
+_HIDDEN = 1e-6
 #: A larger share is never put down to rounding. A step that gains less stays so near its start
 #: that the Hessian still holds.
 CLEAR = 1e-4
@@ -103,11 +103,11 @@ class Judge:
             return False
         # The gap shrinks about as the gradient's square does, which is quick to look at.
         shrunk = end.gradient_norm / (start.gradient_norm or 1.0)
-        if (start.loss - end.loss) * shrunk * shrunk > NEAR * NEAR * size:
+        if (start.loss - end.loss) * shrunk * shrunk > 1e4 * ACCURACY * size:
             return False
         bowl = self.iteration.bowl
         decrement, doubt = bowl.gap(end.loss, end.gradient)
-        return decrement <= ACCURACY * size and doubt <= NEAR * size and not bowl.curves_down
+        return decrement <= ACCURACY * size and doubt <= _HIDDEN * size and not bowl.curves_down
 
     def _past_singularity(self, point: Point) -> Point | None:
         """A clearly lower point, if the curvature is huge here and soon gone, as for x·log x.

@@ -95,4 +95,5 @@ class FlatParameters:
 
 def _real(piece: Tensor) -> Tensor:
     piece = piece.to_dense() if piece.is_sparse else piece
-    return torch.view_as_real(piece.resolve_conj()) if piece.is_complex() else piece
+    # The derivative of view_as_real fails where the piece starts at an odd place in the vector.
+    return torch.stack([piece.real, piece.imag], dim=-1) if piece.is_complex() else piece

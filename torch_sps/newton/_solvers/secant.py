@@ -1,5 +1,7 @@
 """An inverse Hessian that learns from gradients, by the BFGS update."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ class SecantInverse:
     """Keeps the moves s and the changes y of the gradient, and no matrix.
 
     The two loops of L-BFGS are triangular solves with the products sᵢ·yⱼ (Byrd, Nocedal and
-    Schnabel). With no `first` inverse to update, it is the multiple of I that fits the last pair.
+    Schnabel). With no `first` inverse to update, it is the multiple of I that fits the last pairs.
     """
 
     def __init__(self, first: Operator | None, like: Tensor, most: int) -> None:
@@ -38,7 +40,10 @@ class SecantInverse:
         torch.mul(change, weight, out=self._changes[last])
         self._count += 1
         self._products[: last + 1, last] = self._moves[: last + 1] @ self._changes[last]
-        self._factor = norm(move) / curvature * norm(move)
+        # The longer of the two usual estimates: the updates mend too long a step far sooner than
+        # too short a one. It swings from pair to pair, so it is averaged with those before.
+        fitting = norm(move) / curvature * norm(move)
+        self._factor = math.sqrt(self._factor) * math.sqrt(fitting) if last else fitting
 
     def __call__(self, vector: Tensor) -> Tensor:
         count, solve = self._count, torch.linalg.solve_triangular

@@ -30,7 +30,9 @@ class Spectrum:
         shifted = self.values + shift
         solvable = (shifted.abs() > self._noise) | ((self.values >= 0) & (shift > 0))
         x = self.vectors @ torch.where(solvable, self._rhs / shifted, 0.0)
-        return Solution(x, norm(self._rhs * ~solvable), definite=bool(shifted[0] > 0 and solvable[0]))
+        return Solution(
+            x, norm(self._rhs * ~solvable), definite=bool(shifted[0] > 0 and solvable[0])
+        )
 
     def cubic(self, H: float) -> tuple[Tensor, float]:
         """The cubic step for g = −rhs, and its λ."""
