@@ -16,30 +16,30 @@ from scipy.optimize import least_squares
 from torch import Tensor, atan, cos, exp, sin
 
 
-def _saturation(b, x):
+def _saturation(b: Tensor, x: Tensor) -> Tensor:
     return b[0] * (1 - exp(-b[1] * x))
 
 
-def _damped_reciprocal(b, x):
+def _damped_reciprocal(b: Tensor, x: Tensor) -> Tensor:
     return exp(-b[0] * x) / (b[1] + b[2] * x)
 
 
-def _three_decays(b, x):
-    return sum(b[i] * exp(-b[i + 1] * x) for i in (0, 2, 4))
+def _three_decays(b: Tensor, x: Tensor) -> Tensor:
+    return b[0] * exp(-b[1] * x) + b[2] * exp(-b[3] * x) + b[4] * exp(-b[5] * x)
 
 
-def _two_peaks(b, x):
+def _two_peaks(b: Tensor, x: Tensor) -> Tensor:
     peaks = sum(b[i] * exp(-(((x - b[i + 1]) / b[i + 2]) ** 2)) for i in (2, 5))
     return b[0] * exp(-b[1] * x) + peaks
 
 
-def _rational(b, x):
+def _rational(b: Tensor, x: Tensor) -> Tensor:
     degree = len(b) // 2
     above = sum(b[k] * x**k for k in range(degree + 1))
     return above / (1 + sum(b[degree + k] * x**k for k in range(1, degree + 1)))
 
 
-def _three_cycles(b, x):
+def _three_cycles(b: Tensor, x: Tensor) -> Tensor:
     cycles = ((12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
     return b[0] + sum(c * cos(2 * pi * x / t) + s * sin(2 * pi * x / t) for t, c, s in cycles)
 

@@ -148,7 +148,7 @@ class SecondOrderOptimizer(CheckpointedOptimizer):
         """What `_remember` was given. The tensors of a parameter's own state are left out."""
         states = [self.state[p] for p in self._parameters() if "status" in self.state.get(p, ())]
         # Distributed checkpoints drop the state of a frozen parameter, or leave it as it was.
-        state = max(states, key=lambda state: state.get("step", 0), default={})
+        state: dict[str, Any] = max(states, key=lambda held: held.get("step", 0), default={})
         return {key: value for key, value in state.items() if not isinstance(value, Tensor)}
 
     def _remember(self, values: Mapping[str, Any]) -> None:

@@ -75,6 +75,7 @@ class Progress:
         )
         if changed or self.first_loss == -math.inf:
             self.first_loss, self.best_x = start.loss, None
+            self.moves = min(self.moves, 1)  # long runs of them would only fit one batch
             self.forget_records(start)
             self.noisy_steps = 0 if start.loss < self.best_noisy_loss else self.noisy_steps + 1
             self.best_noisy_loss = min(self.best_noisy_loss, start.loss)

@@ -138,8 +138,8 @@ class Judge:
         for other in self.iteration.neighbours(point):
             if self.iteration.bowl.gap(other.loss, other.gradient).decrement > allowed:
                 return None
-        fall = max(self.progress.first_loss - point.loss, 0.0)
-        return TOLERANCE if self.tolerance is None and decrement <= ACCURACY * fall else ROUNDING
+        size = max(self.progress.first_loss - point.loss, abs(point.loss))
+        return TOLERANCE if self.tolerance is None and decrement <= ACCURACY * size else ROUNDING
 
     def _is_no_hollow(self, point: Point) -> bool:
         """Whether the loss curves down, or is not zero and yet depends on nothing."""
