@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from types import EllipsisType
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torch_sps.adamw._metric import MEAN, RMS_FLOOR, renew_means
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._order import keeps_zeros
 from torch_sps.adamw._taus import StepSizes
-from torch_sps.prox import Budget
+from torch_sps.prox import L1, Budget
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term, terms_on
 
@@ -93,7 +93,11 @@ class _Update:
         for slot, param in self._narrow.items():
             saved = self._held(slot, "z")
             self._x[slot] = saved.copy_(resolvents.with_digits(param, saved))
+        # s = root / denominator, where root is Adam's bias correction of √v.
+        self._denominators: dict[Slot, Tensor] = {}
+        self._roots: dict[Slot, float] = {}
         self._metrics: dict[Slot, Tensor] = {}
+        self._shared: dict[Term, Tensor] = {}
         self._shaped: set[Slot] = set()  # those whose zeros an operator has made
 
     def descend(self, slots: list[Slot], gradients: Gradients) -> None:
@@ -112,68 +116,123 @@ class _Update:
             latest, v = v, [self._held(slot, "max_exp_avg_sq") for slot in slots]
             torch._foreach_maximum_(v, latest)
 
-        counts = [slot.state["step"] + 1 for slot in slots]
-        s = torch._foreach_div(v, [1 - group.beta2**count for count in counts])
-        for slot, square, count in zip(slots, s, counts, strict=True):
+        rates = []
+        for slot, square in zip(slots, v, strict=True):
+            count = slot.state["step"] + 1
+            self._roots[slot] = root = math.sqrt(1 - group.beta2**count)
+            rates.append(-group.lr * root / (1 - group.beta1**count))
             if MEAN in slot.state:
-                share = RMS_FLOOR**2 / (1 - group.beta2 ** (count - 1) if count > 1 else 1)
-                least = (slot.state[MEAN] * share).clamp_(min=self._sizes.floors[slot] ** 2)
-                square.clamp_(min=least.item() if least.is_cpu else least)
-        torch._foreach_sqrt_(s)
-        torch._foreach_add_(s, group.eps)
-        torch._foreach_reciprocal_(s)
-        self._metrics.update(zip(slots, s, strict=True))
+                share = (RMS_FLOOR * root) ** 2 / (
+                    1 - group.beta2 ** (count - 1) if count > 1 else 1
+                )
+                least = (slot.state[MEAN] * share).clamp_(
+                    min=(self._sizes.floors[slot] * root) ** 2
+                )
+                self._denominators[slot] = square.clamp(
+                    least.item() if least.is_cpu else least
+                ).sqrt_()
+            else:
+                self._denominators[slot] = square.sqrt()
+        d = [self._denominators[slot] for slot in slots]
+        torch._foreach_add_(d, [group.eps * self._roots[slot] for slot in slots])
 
         if group.weight_decay:
             torch._foreach_mul_(x, 1 - group.lr * group.weight_decay)
-        torch._foreach_addcmul_(x, m, s, [-group.lr / (1 - group.beta1**count) for count in counts])
+        torch._foreach_addcdiv_(x, m, d, rates)
         for key in dict.fromkeys(key for slot in slots for key in slot.terms):
             having = [slot for slot in slots if key in slot.terms]
-            x, s = ([held[slot] for slot in having] for held in (self._x, self._metrics))
-            torch._foreach_addcmul_(x, [self._held(slot, key) for slot in having], s, -group.lr)
+            x, d = ([held[slot] for slot in having] for held in (self._x, self._denominators))
+            duals = [self._held(slot, key) for slot in having]
+            torch._foreach_addcdiv_(x, duals, d, [-group.lr * self._roots[slot] for slot in having])
 
     def resolve(self, terms: list[Term]) -> None:
         """Let the terms of one operator act."""
-        moving: dict[Term, list[Tensor]] = {}
+        op, moving = terms[0].op, []
         for term in terms:
             taus = [self._sizes.taus[pair] for pair in _pairs(term)]
-            x, s = ([held[slot] for slot in term.slots] for held in (self._x, self._metrics))
-            if isinstance(term.op, Budget):
-                budget.apply(term, x, taus, s)
+            x = [self._x[slot] for slot in term.slots]
+            if isinstance(op, Budget):
+                budget.apply(term, x, taus, list(map(self._metric, term.slots)))
             elif any(taus):
-                moving[term] = _steps(term, taus, s)
+                moving.append(term)
             else:  # with τ = 0 a penalty does nothing, and a constraint is a bare projection
-                if term.op.is_constraint:
+                if op.is_constraint:
                     torch._foreach_copy_(x, resolvents.resolve_at(term, x, 1.0))
                 torch._foreach_zero_([self._held(*pair) for pair in _pairs(term)])
         if moving:
-            self._resolve(moving, keeps_zeros(terms[0].base))
+            pairs = [pair for term in moving for pair in _pairs(term)]
+            x, duals = [self._x[slot] for slot, _ in pairs], [self._held(*pair) for pair in pairs]
+            is_l1 = type(op) is L1 and isinstance(op.weight, float) and not terms[0].joint
+            points = (self._shrink if is_l1 else self._apply)(moving, x, duals)
+            for pair, point, before, dual in zip(pairs, points, x, duals, strict=True):
+                self._hold_back(pair, point, before, dual)
+                if pair[0] in self._shaped and keeps_zeros(terms[0].base):
+                    point.masked_fill_(before == 0, 0)
+            torch._foreach_copy_(x, points)
         self._shaped.update(slot for term in terms for slot in term.slots)
 
     def finish(self) -> None:
         for slot, param in self._narrow.items():
             param.copy_(self._x[slot])
 
-    def _resolve(self, moving: Mapping[Term, list[Tensor]], keeps: bool) -> None:
-        """t = x + τ s w;  x ← J(t; τ s);  w ← (t − x) / (τ s), given each term's steps τ s."""
-        pairs = [pair for term in moving for pair in _pairs(term)]
-        x, duals = {slot: self._x[slot] for slot, _ in pairs}, [self._held(*p) for p in pairs]
-        steps = [step for shared in moving.values() for step in shared]
-        t = dict(zip(x, torch._foreach_addcmul(list(x.values()), duals, steps), strict=True))
+    def _apply(self, terms: list[Term], x: list[Tensor], duals: list[Tensor]) -> Sequence[Tensor]:
+        """t = x + τ s w;  w ← (t − J(t; τ s)) / (τ s). Returns the points J(t; τ s)."""
+        steps = [self._steps(term) for term in terms]
+        each = [step for term, step in zip(terms, steps, strict=True) for _ in term.slots]
+        t = torch._foreach_addcmul(x, duals, each)
+        parts = iter(t)
         points = [
             point
-            for term, shared in moving.items()
-            for point in resolvents.resolve_at(term, [t[slot] for slot in term.slots], shared[0])
+            for term, step in zip(terms, steps, strict=True)
+            for point in resolvents.resolve_at(term, [next(parts) for _ in term.slots], step)
         ]
-        for (slot, key), point, dual in zip(pairs, points, duals, strict=True):
-            torch.sub(t[slot], point, out=dual)
-            if (reach := self._sizes.reaches[slot, key]) < math.inf:
-                share = self._options[slot.group].lr / self._sizes.taus[slot, key]
-                _hold_back(point, x[slot], t[slot], reach, share)
-            if keeps and slot in self._shaped:
-                point.masked_fill_(x[slot] == 0, 0)
-        torch._foreach_div_(duals, steps)
-        torch._foreach_copy_(list(x.values()), points)
+        for argument, point, dual in zip(t, points, duals, strict=True):
+            torch.sub(argument, point, out=dual)
+        torch._foreach_div_(duals, each)
+        return points
+
+    def _shrink(self, terms: list[Term], x: list[Tensor], duals: list[Tensor]) -> Sequence[Tensor]:
+        """The same for ℓ1 in half the passes: its dual is t / (τ s), cut off at the weight."""
+        pairs, weight = [_pairs(term)[0] for term in terms], cast(Any, terms[0].op).weight
+        d = [self._denominators[slot] for slot, _ in pairs]
+        taus = [self._sizes.taus[slot, key] * self._roots[slot] for slot, key in pairs]
+        points = torch._foreach_addcmul(duals, x, d, [1 / tau for tau in taus])
+        for point, dual, denominator, tau in zip(points, duals, d, taus, strict=True):
+            point.sub_(torch.clamp(point, -weight, weight, out=dual))
+            torch.addcdiv(point.new_zeros(()), point, denominator, value=tau, out=point)
+        return points
+
+    def _hold_back(self, pair: tuple[Slot, str], point: Tensor, x: Tensor, dual: Tensor) -> None:
+        """Leave a weight at x if the prox would move it further than a step can have.
+
+        Its dual was then stale, since the weight or the strength was rewritten, and it alone moves.
+        """
+        slot, reach = pair[0], self._sizes.reaches[pair]
+        if reach == math.inf or not self._sizes.taus[pair]:
+            return
+        move = point - x
+        if x.is_cpu and x.numel() and max(map(abs, move.aminmax())) <= reach:
+            return  # no other device is worth waiting for
+        shift = torch.addcmul(move, dual, self._steps(slot.terms[pair[1]]))  # t − x
+        push = shift.abs_().mul_(self._options[slot.group].lr / self._sizes.taus[pair])
+        torch.where(move.abs_() > push.add_(reach), x, point, out=point)
+
+    def _metric(self, slot: Slot) -> Tensor:
+        if slot not in self._metrics:
+            self._metrics[slot] = self._denominators[slot].reciprocal().mul_(self._roots[slot])
+        return self._metrics[slot]
+
+    def _steps(self, term: Term) -> Tensor:
+        """τ s. Entries that the operator couples take the largest among them."""
+        if term not in self._shared:
+            steps = []
+            for slot, key in _pairs(term):
+                ndim = slot.param.dim()
+                dims = tuple(range(ndim)) if term.joint else term.op.coupled_dims(ndim)
+                largest = resolvents.largest_per_slice(self._metric(slot), slot, dims)
+                steps.append(largest * self._sizes.taus[slot, key])
+            self._shared[term] = functools.reduce(torch.maximum, steps)
+        return self._shared[term]
 
     def _part(self, tensor: Tensor) -> Tensor:
         tensor = shards.local(tensor)
@@ -186,23 +245,3 @@ class _Update:
 
 def _pairs(term: Term) -> list[tuple[Slot, str]]:
     return list(zip(term.slots, term.keys, strict=True))
-
-
-def _steps(term: Term, taus: list[float], metrics: list[Tensor]) -> list[Tensor]:
-    """τ s for each member. Entries that the operator couples take the largest among them."""
-    steps = []
-    for slot, tau, metric in zip(term.slots, taus, metrics, strict=True):
-        dims = tuple(range(metric.dim())) if term.joint else term.op.coupled_dims(metric.dim())
-        steps.append(resolvents.largest_per_slice(metric, slot, dims) * tau)
-    return [functools.reduce(torch.maximum, steps)] * len(steps)
-
-
-def _hold_back(point: Tensor, x: Tensor, t: Tensor, reach: float, share: float) -> None:
-    """Leave a weight at x if the prox would move it further than a step can have.
-
-    Its dual is then stale, since the weight or the strength was rewritten, and it alone moves.
-    """
-    move = (point - x).abs_()
-    if not (x.is_cpu and x.numel()) or move.amax() > reach:  # no other device is worth waiting for
-        push = t.sub_(x).abs_().mul_(share)
-        torch.where(move > push.add_(reach), x, point, out=point)

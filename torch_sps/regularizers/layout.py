@@ -72,12 +72,14 @@ class Layout:
                     slot.param = torch.empty(0, dtype=param.dtype, device=param.device)
                     lazy.add(slot)
         self.params = [slot.param for slot in self.slots]
-        self.devices = {param.device for param in self.params}
+        self.accelerators = {param.device for param in self.params if not param.is_cpu}
         self.terms: list[Term] = []
         self.mapped: list[Term] = []
         #: For each regularizer group, its terms and the strength that they have.
         self.terms_of: list[list[Term]] = []
         self.strengths = [1.0] * len(regularizers)
+        #: Whether these strengths will stay: no ramp is left, and none was rewritten since.
+        self.is_steady = False
         #: For an optimizer to keep what it derives from the layout.
         self.plans: Any = None
         for regularizer in regularizers:

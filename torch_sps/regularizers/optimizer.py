@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torch import Tensor
-from torch.nn.parameter import Parameter, is_lazy
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
@@ -166,16 +166,19 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         layout = self._live.layout
         if layout is None or self._fingerprint() != self._live.fingerprint:
             layout = self._rebuild_layout()
-        self._apply_strengths(layout)
+        if not layout.is_steady:
+            self._apply_strengths(layout)
         return layout
 
     def _begin_step(self) -> Layout:
         """The layout with the strengths of the coming step. Raises if no step can be taken."""
         layout = self._layout()
-        refuse_graph_capture(layout.devices)
+        if layout.accelerators:
+            refuse_graph_capture(layout.accelerators)
         for group in self.param_groups:
-            options.refuse_foreign(group, self.defaults, type(self).__name__)
-        if self._has_ramp():
+            if "weight_decay" in group:
+                options.refuse_foreign(group, self.defaults, type(self).__name__)
+        if not layout.is_steady:
             self._live.step = self._steps_taken() + 1
             self._apply_strengths(layout)
         return layout
@@ -198,30 +201,30 @@ class RegularizedOptimizer(CheckpointedOptimizer):
     def _transients(self) -> dict[str, Any]:
         return {**super()._transients(), "_live": _Live()}
 
-    def _has_ramp(self) -> bool:
-        return any(regularizer.ramp for regularizer in self._regularizers)
-
     def _ramp_step(self) -> int:
         return max(self._live.step, self._steps_taken())
 
     def _apply_strengths(self, layout: Layout) -> None:
-        step = self._ramp_step() if self._has_ramp() else 0
+        step = self._ramp_step()
         for source, regularizer in enumerate(self._regularizers):
             if (strength := regularizer.strength_at(step)) != layout.strengths[source]:
                 layout.set_strength(source, strength)
+        layout.is_steady = not any(r.ramp and step < r.ramp[1] for r in self._regularizers)
 
     def _rewrite(self, source: int, changes: dict[str, Any]) -> None:
         old = self._regularizers[source]
         if any(getattr(old, key) != value for key, value in changes.items()):
             self._regularizers[source] = old._replace(**changes)
+            if self._live.layout is not None:
+                self._live.layout.is_steady = False
             self._problem_changed(source, old.strength_at(self._ramp_step()))
 
     def _fingerprint(self) -> list[Any]:
         # Trainers move, cast and swap parameters behind an optimizer's back, and users reset state.
-        state = self.state
+        state, may_be_lazy = self.state, self._live.had_lazy_params
         return [
             (id(p), id(held := state.get(p)), not held, p.dtype, p.device, p.shape, p.stride())
-            if type(p) is Parameter or not is_lazy(p)
+            if not (may_be_lazy and is_lazy(p))
             else id(p)
             for group in self.param_groups
             for p in group["params"]
@@ -236,6 +239,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         self._renumber()
         if not isinstance(self.state, defaultdict):
             self.state = defaultdict(dict, self.state)
+        self._live.had_lazy_params |= any(map(is_lazy, self._numbered))
         if self._live.had_lazy_params:
             for regularizer in self._regularizers:
                 groups.check_fit(regularizer, self._numbered)
