@@ -16,7 +16,7 @@ from setuptools.command.build_ext import build_ext
 
 COMMON_FLAGS = ["-std=c++20", "-O3", "-DNDEBUG", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
 # Without contraction, vector lanes and scalar tails round alike on every instruction set.
-HOST_FLAGS = ["-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
+HOST_FLAGS = ["-g0", "-fPIC", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
 CUDA_FLAGS = [
     *("-DUSE_CUDA", "-Xcompiler=-fPIC,-fvisibility=hidden", "--fmad=false"),
     "--expt-relaxed-constexpr",  # before sm_80, torch rounds to bfloat16 with std::bit_cast
