@@ -62,10 +62,11 @@ def column(table: Table, method: str, args: argparse.Namespace) -> dict[float, R
     tried = {lr: result(table.task, method, tuned_at, lr, 0, args)["loss"] for lr in rates}
     best = min(tried, key=tried.__getitem__)
     print(f"{method}: " + ", ".join(f"{tried[lr]:.3f} at lr {lr:g}" for lr in rates), flush=True)
-    fractions = [0.0] if method == "dense" else [tuned_at] if args.headline else table.fractions
+    seeds = dict.fromkeys(() if method == "dense" else table.fractions, 0 if args.headline else args.other_seeds)
     return {
-        fraction: [result(table.task, method, fraction, best, s, args) for s in range(args.seeds)]
-        for fraction in fractions
+        fraction: [result(table.task, method, fraction, best, seed, args) for seed in range(count)]
+        for fraction, count in {**seeds, tuned_at: args.seeds}.items()
+        if count
     }
 
 
@@ -74,8 +75,8 @@ def mean(results: Results, key: str) -> float:
 
 
 def cell(results: Results) -> str:
-    spread = statistics.stdev(r["loss"] for r in results) if len(results) > 1 else float("nan")
-    return f"{mean(results, 'loss'):.3f} ± {spread:.3f} ({mean(results, 'accuracy'):.1f})"
+    spread = f" ± {statistics.stdev(r['loss'] for r in results):.3f}" if len(results) > 1 else ""
+    return f"{mean(results, 'loss'):.3f}{spread} ({mean(results, 'accuracy'):.1f})"
 
 
 def report(columns: dict[str, dict[float, Results]]) -> None:
@@ -85,7 +86,7 @@ def report(columns: dict[str, dict[float, Results]]) -> None:
     for fraction in columns[methods[0]]:
         row = [columns[method][fraction] for method in methods]
         peer, ours = mean(row[0], "loss"), mean(row[-1], "loss")
-        won = (peer - ours) / (peer - mean(dense, "loss"))
+        won = (peer - ours) / (peer - mean(dense[: len(row[0])], "loss"))
         print(f"| {100 * fraction:g} % | {' | '.join(map(cell, row))} | {100 * won:.0f} % |")
 
 
@@ -121,7 +122,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--length", type=float, default=1.0, help="multiplies the steps of a run")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=3, help="at the sparsity of the tuning")
+    parser.add_argument("--other-seeds", type=int, default=3, help="at the other sparsities")
     parser.add_argument("--rates", type=float, nargs="+", help="in place of each network's three")
     parser.add_argument("--headline", action="store_true", help="only the sparsity of the tuning")
     parser.add_argument("--cache", type=Path, default=Path("runs/pruning"))

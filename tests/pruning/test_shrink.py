@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_sps import pruning
+from torch_sps import ProxAdamW, pruning
 
 
 def zero_channels(groups):
@@ -91,6 +91,21 @@ def test_concatenation_and_flattening_and_no_layer_is_emptied(fraction, widths):
         small = pruning.shrink(model, x)
     assert (small.left.out_channels, small.right.out_channels, small.rest[2].out_channels) == widths
     torch.testing.assert_close(small(other), model(other))
+
+
+def test_training_zeroes_the_channels_of_tensors_that_two_budgets_share():
+    x, model = torch.randn(4, 1, 5, 5), Concatenating()
+    groups = pruning.channels(model, x, 0.5, ramp=(0, 5), by_name=True)
+    optimizer = ProxAdamW(model.named_parameters(), 0.01, regularizers=groups)
+    for _ in range(10):
+        optimizer.zero_grad()
+        model(x)["scores"].square().sum().backward()
+        optimizer.step()
+    assert optimizer.violation() == 0
+    optimizer.finalize()
+    filters = torch.cat([model.left.weight, model.right.weight]).flatten(1)
+    assert torch.equal(filters.any(1), model.rest[0].weight != 0)
+    assert pruning.shrink(model, x).rest[0].num_features == 5
 
 
 def stack(*activations):

@@ -21,6 +21,7 @@ def channels(
     ramp: tuple[int, int] | None = None,
     ignore: Iterable[nn.Module | str] = (),
     multiple_of: int = 1,
+    by_name: bool = False,
 ) -> list[dict[str, Any]]:
     """Regularizer groups for `ProxAdamW` that zero a share of each hidden layer's channels.
 
@@ -37,6 +38,8 @@ def channels(
             the run are good. Without it, the channels are chosen at the first step.
         ignore: Modules, or their names, whose layers keep all their output channels.
         multiple_of: Round the number kept down to a multiple of this, as vector units like.
+        by_name: List the parameters' names, which outlast the swap of tensors in `fully_shard`.
+            The optimizer then needs `named_parameters()`.
 
     Raises:
         ValueError: If the model cannot be traced, or has no channels that could be cut out.
@@ -55,7 +58,8 @@ def channels(
     for tie in _surgery.sound(model, ties, example_input):
         multiples = max(1, (tie.size - sparsity._zeros(tie.size)) // multiple_of)
         kept = min(tie.size, multiples * multiple_of) if fraction else tie.size
-        group = {"params": params(tie), "prox": Channels(tie, kept), "joint": True}
+        members = [piece.name for piece in tie.writers] if by_name else params(tie)
+        group = {"params": members, "prox": Channels(tie, kept), "joint": True}
         groups.append(group if ramp is None else {**group, "ramp": ramp})
     if not groups:
         raise no_ties(model)

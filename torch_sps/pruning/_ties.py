@@ -67,8 +67,8 @@ def find_ties(model: nn.Module, example: Any) -> list[Tie]:
     tp = _torch_pruning()
     if any(is_sharded(p) or nn.parameter.is_lazy(p) for p in model.parameters()):
         raise ValueError(
-            "The model has sharded or lazy parameters. Call `channels` before sharding and after a "
-            "first forward pass, and `shrink` on an unsharded model with the trained weights."
+            "The model has sharded or lazy parameters. Call `channels(..., by_name=True)` before "
+            "sharding and after a first forward pass, and `shrink` on an unsharded model."
         )
     try:
         with torch.inference_mode(False), torch.enable_grad():
