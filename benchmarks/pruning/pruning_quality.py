@@ -62,7 +62,9 @@ def column(table: Table, method: str, args: argparse.Namespace) -> dict[float, R
     tried = {lr: result(table.task, method, tuned_at, lr, 0, args)["loss"] for lr in rates}
     best = min(tried, key=tried.__getitem__)
     print(f"{method}: " + ", ".join(f"{tried[lr]:.3f} at lr {lr:g}" for lr in rates), flush=True)
-    seeds = dict.fromkeys(() if method == "dense" else table.fractions, 0 if args.headline else args.other_seeds)
+    seeds = dict.fromkeys(
+        () if method == "dense" else table.fractions, 0 if args.headline else args.other_seeds
+    )
     return {
         fraction: [result(table.task, method, fraction, best, seed, args) for seed in range(count)]
         for fraction, count in {**seeds, tuned_at: args.seeds}.items()

@@ -10,7 +10,7 @@ import torch
 from support.operators import randn
 
 from torch_sps import prox
-from torch_sps.prox import selection
+from torch_sps.prox.nonconvex import selection
 
 
 def mcp(u, weight, gamma):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import torch
 from torch import Tensor
 
-from torch_sps.prox.budgets import ZeroBudget
+from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot, Term
 

@@ -15,7 +15,7 @@ from torch_sps import prox
 from torch_sps.adamw import budget_shards
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.precision import full_precision
-from torch_sps.prox.budgets import ZeroBudget
+from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Term
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_sps.prox import selection
-from torch_sps.prox.budgets import ZeroBudget
+from torch_sps.prox.nonconvex import selection
+from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import shards
 
 

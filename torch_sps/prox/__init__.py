@@ -5,8 +5,6 @@ any function `(x, tau) -> Tensor`.
 """
 
 from torch_sps.prox.base import Prox
-from torch_sps.prox.budgets import Budget, NofM, Rank, Sparsity
-from torch_sps.prox.concave import L0, MCP, SCAD
 from torch_sps.prox.elementwise import (
     L1,
     Box,
@@ -20,6 +18,8 @@ from torch_sps.prox.elementwise import (
 )
 from torch_sps.prox.groups import GroupLasso
 from torch_sps.prox.matrices import Nuclear, NuclearBall, PSDCone, SpectralBall
+from torch_sps.prox.nonconvex.budgets import Budget, NofM, Rank, Sparsity
+from torch_sps.prox.nonconvex.concave import L0, MCP, SCAD
 from torch_sps.prox.norms import L2, L1Ball, L2Ball, LInf, Simplex
 from torch_sps.prox.registry import available, get, register
 from torch_sps.prox.sequences import Monotone, SortedL1, TotalVariation

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_sps.prox import selection
-from torch_sps.prox.budgets import Cut, Sparsity, ZeroBudget
+from torch_sps.prox.nonconvex import selection
+from torch_sps.prox.nonconvex.budgets import Cut, Sparsity, ZeroBudget
 from torch_sps.pruning import _surgery
 from torch_sps.pruning._ties import Tie, find_ties, no_ties
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sps.prox import _options, selection
+from torch_sps.prox import _options
 from torch_sps.prox.base import Prox
 from torch_sps.prox.builtin import BuiltIn, Sliced
 from torch_sps.prox.matrices import MatrixOperator
+from torch_sps.prox.nonconvex import selection
 from torch_sps.prox.numerics import norm
 
 
