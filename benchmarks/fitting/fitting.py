@@ -9,6 +9,7 @@ Everything runs on one thread, and times are CPU time.
 """
 
 import argparse
+import math
 import sys
 import time
 import warnings
@@ -22,6 +23,7 @@ import torch
 from pinn_problems import Burgers, Pinn, Poisson
 from scipy.optimize import curve_fit, least_squares
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from torch_sps import AdaN, GaussNewton
 
@@ -145,30 +147,37 @@ def compare_on_batch(count: int, dtype: torch.dtype) -> None:
 
 
 def train(pinn: Pinn, method: str, seconds: float) -> list[tuple[float, float]]:
-    """The loss and error after a quarter, half and all of the time. A late step does not count."""
-    params = list(pinn.network.parameters())
+    """The loss and the error at the last point reached in a quarter, half and all of the time."""
+    params, marks = list(pinn.network.parameters()), [seconds / 4, seconds / 2, seconds]
+    reached = dict.fromkeys(marks, parameters_to_vector(params).detach())
+    began, least = time.process_time(), math.inf
+
+    def note() -> None:
+        now = time.process_time() - began
+        point = parameters_to_vector(params).detach()
+        reached.update({mark: point for mark in marks if now <= mark})
+
+    def noting_loss() -> Tensor:
+        """One step of AdaN may take hundreds of calls, so each record among them counts."""
+        nonlocal least
+        if (loss := pinn.loss()).item() < least:
+            least = loss.item()
+            note()
+        return loss
+
     step = {
         "GaussNewton": lambda: partial(GaussNewton(params).step, pinn.residuals),
-        "AdaN": lambda: partial(AdaN(params).step, pinn.loss),
+        "AdaN": lambda: partial(AdaN(params).step, noting_loss),
         "LBFGS": lambda: lbfgs_step(params, pinn.loss),
     }[method]()
-    marks, used, figures = [seconds / 4, seconds / 2, seconds], 0.0, []
-    while len(figures) < len(marks):
-        before = [param.detach().clone() for param in params]
-        used += timed(step)[1]
-        while len(figures) < len(marks) and used > marks[len(figures)]:
-            figures.append(measure_at(pinn, before))
-    return figures
-
-
-def measure_at(pinn: Pinn, values: list[Tensor]) -> tuple[float, float]:
-    params = list(pinn.network.parameters())
-    now = [param.data for param in params]
-    for param, value in zip(params, values, strict=True):
-        param.data = value
-    figures = pinn.loss().item(), pinn.error()
-    for param, value in zip(params, now, strict=True):
-        param.data = value
+    began = time.process_time()
+    while time.process_time() - began < seconds:
+        step()
+        note()
+    figures = []
+    for point in reached.values():
+        vector_to_parameters(point, params)
+        figures.append((pinn.loss().item(), pinn.error()))
     return figures
 
 

@@ -5,8 +5,7 @@ import torch
 from support.fits import TRUTH, T, decay, finish, fit, measurements, parameter
 from torch.testing import assert_close
 
-from torch_sps import ConvergenceWarning, NotFiniteError
-from torch_sps.newton import GaussNewton
+from torch_sps import ConvergenceWarning, GaussNewton, NotFiniteError
 
 pytestmark = pytest.mark.filterwarnings("error::torch_sps.ConvergenceWarning")
 Y = measurements()

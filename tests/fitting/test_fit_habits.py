@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import types
 
 import pytest
 import torch
@@ -14,8 +15,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 from torch.testing import assert_close
 
-from torch_sps import prox
-from torch_sps.newton import GaussNewton
+from torch_sps import GaussNewton, monitor, prox
 
 Y = measurements(4)
 KINDS = {
@@ -79,6 +79,16 @@ def test_a_failed_step_changes_nothing(kind):
     with pytest.raises(ValueError, match="no such file"):
         optimizer.step(failing)
     assert_close((p, optimizer.state_dict()["state"]), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_monitor_logs_the_loss(kind):
+    p, logged = start(), {}
+    optimizer = GaussNewton([p], **KINDS[kind])
+    writer = types.SimpleNamespace(add_scalar=lambda tag, value, _: logged.update({tag: value}))
+    monitor.attach(optimizer, writer, every=1)
+    loss = optimizer.step(lambda: decay(p) - Y)
+    assert logged["newton/loss"] == pytest.approx(loss.item())
 
 
 def test_unfreezing_or_lifting_a_bound_reopens_the_run():

@@ -10,8 +10,7 @@ from support.fits import T, decay, measurements, parameter
 from support.ranks import run_on_two_ranks
 from torch.testing import assert_close
 
-from torch_sps import prox
-from torch_sps.newton import GaussNewton
+from torch_sps import GaussNewton, prox
 
 Y = measurements()
 CASES = {

@@ -9,8 +9,7 @@ from support.fits import T, decay, finish, fit, measurements, numpy_decay, param
 from support.scripts import load_script
 from torch.testing import assert_close
 
-from torch_sps import prox
-from torch_sps.newton import GaussNewton
+from torch_sps import GaussNewton, prox
 
 pytestmark = pytest.mark.filterwarnings("error::torch_sps.ConvergenceWarning")
 Y = measurements()

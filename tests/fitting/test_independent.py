@@ -7,8 +7,7 @@ from scipy.optimize import curve_fit
 from support.fits import T, decay, finish, fit, measurements, numpy_decay, parameter
 from torch.testing import assert_close
 
-from torch_sps import ConvergenceWarning, prox
-from torch_sps.newton import GaussNewton
+from torch_sps import ConvergenceWarning, GaussNewton, prox
 
 Y = measurements(12) * torch.logspace(-6, 6, 12, dtype=torch.float64)[:, None]
 START = torch.stack([Y[:, 0], torch.ones(12), torch.zeros(12)], 1)

@@ -6,7 +6,7 @@ from support.fits import T, decay, finish, fit, measurements
 from torch import nn
 from torch.testing import assert_close
 
-from torch_sps.newton import GaussNewton
+from torch_sps import GaussNewton
 from torch_sps.newton._derivatives import FlatParameters
 from torch_sps.newton.least_squares import _jacobians
 from torch_sps.newton.least_squares._residuals import ClosureResiduals, Space

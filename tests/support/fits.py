@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torch_sps.newton import GaussNewton
+from torch_sps import GaussNewton
 
 T = torch.linspace(0, 4, 30, dtype=torch.float64)
 TRUTH = (2.5, 1.3, 0.5)

@@ -63,11 +63,12 @@ class Calls:
         return self._here(box)
 
     def _answer(self, method: str, each: Sequence[Any]) -> Any:
+        answer: tuple[bool, Any]
         try:
             answer = True, getattr(self._local, method)(*each[self._group.rank()])
         except BaseException as error:
             self._failure, answer = error, (False, None)
-        answers = [None] * self._group.size() if self._group.rank() == 0 else None
+        answers: Any = [None] * self._group.size() if self._group.rank() == 0 else None
         dist.gather_object(answer, answers, group=self._group, group_dst=0)
         return self._here(answers)
 

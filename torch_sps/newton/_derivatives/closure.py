@@ -54,6 +54,13 @@ def graph_entries(root: Tensor) -> int:
     return sum(math.prod(value.shape) for node in nodes for value in node._input_metadata)
 
 
+def is_outside_domain(error: Exception) -> bool:
+    """Whether an error says that the parameters lie where the model is not defined."""
+    # torch.distributions checks its arguments with a plain ValueError.
+    invalid = isinstance(error, ValueError) and "but found invalid values" in str(error)
+    return invalid or isinstance(error, torch.linalg.LinAlgError)
+
+
 def _has_custom_function(roots: Sequence[Tensor]) -> bool:
     return any(isinstance(node, BackwardCFunction) for node in graph_nodes(roots))
 
@@ -171,9 +178,8 @@ class Closure:
         """`evaluate` at a trial point, where an error that means "outside the domain" gives NaN."""
         try:
             return self.evaluate()
-        except (torch.linalg.LinAlgError, ValueError) as error:
-            # torch.distributions checks its arguments with a plain ValueError.
-            if isinstance(error, ValueError) and "but found invalid values" not in str(error):
+        except Exception as error:
+            if not is_outside_domain(error):
                 raise
         nowhere = torch.full_like(self._params.start, math.nan)
         return Evaluation(nowhere[0], nowhere)

@@ -63,7 +63,7 @@ class Products:
 
     def outlook(self, r: Tensor, free: Tensor, epsilon: float) -> Outlook:
         weights, limit = unit_weights(self.norms, free), min(10 * free.numel(), 2000)
-        step, solved = self._iterate(r, weights, epsilon**1.5, 0.01, limit)
+        step, solved = self._iterate(r, weights, epsilon**1.5, epsilon ** (1 / 3), limit)
         gain = -(step * self.pull(r)).sum(1) if solved else r.square().sum(1)
         return Outlook.of(gain)
 

@@ -35,6 +35,8 @@ from ._verdict import complaint
 Answer = TypeVar("Answer")
 
 _SOLVERS = ("auto", "cholesky", "cg")
+#: In place of `_problem()`, while the state holds no record of a damped step.
+_NONE = -1
 _FIGURES = ("loss", "gradient_norm", "trials")
 
 
@@ -179,12 +181,14 @@ class GaussNewton(RegularizedSteps):
             )
         else:
             loss = self._regularized_step(closure, params)
+            self._remember({"problem": _NONE, "loss": float(loss)})
         self._last_closure[:] = [closure]
         return loss
 
     def _damped_step(self, closure: Callable[..., Any], space: Space) -> Tensor:
         params, run, problem = space.params, self._recall(), self._problem(space)
-        options = Options(*map(self._option, Options._fields[:3]), run.get("passes", 0))
+        solver, tolerance, tolerance_grad = map(self._option, Options._fields[:3])
+        options = Options(solver, tolerance, tolerance_grad, run.get("passes", 0))
         record, step = Record.fresh(space.start), run.get("step", 0) + 1
         if run.get("problem") == problem:
             sizes = params.join([self.state[param].get("sizes") for param in params.tensors])
@@ -234,7 +238,7 @@ class GaussNewton(RegularizedSteps):
 
     def _objective(self, closure: Callable[..., Any], params: FlatParameters) -> SumOfSquares:
         # The ranks' objectives are averaged, and this one is their sum.
-        space = Space(params, False, getattr(params, "bounds", None))
+        space = Space(params, False, params.bounds)
         return SumOfSquares(closure, space, self._ranks.count())
 
     def _problem(self, space: Space) -> int:
@@ -252,16 +256,19 @@ class GaussNewton(RegularizedSteps):
         trained = self._trained()
         return count_fits(trained) if self.param_groups[0]["independent"] and trained else 1
 
+    def _fresh_record(self) -> Record:
+        return Record.fresh(torch.zeros(self._count_fits(), 0, dtype=torch.float64, device="cpu"))
+
     def _saved_record(self) -> Record:
-        fresh = Record.fresh(torch.zeros(self._count_fits(), 0, dtype=torch.float64, device="cpu"))
-        saved = self.state[self._trained()[0]].get("fits")
+        fresh, saved = self._fresh_record(), self.state[self._trained()[0]].get("fits")
         return fresh if saved is None else Record.unpack(saved, fresh.sizes)
 
     def _reopen(self) -> None:
         super()._reopen()
-        fresh = Record.fresh(torch.zeros(self._count_fits(), 0, dtype=torch.float64, device="cpu"))
-        start = {"step": self._recall().get("step", 0), "problem": -1, "passes": 0}
-        self._remember({**start, **dict.fromkeys(_FIGURES, 0.0), "fits": fresh.pack()})
+        start = {"step": self._recall().get("step", 0), "problem": _NONE, "passes": 0}
+        self._remember(
+            {**start, **dict.fromkeys(_FIGURES, 0.0), "fits": self._fresh_record().pack()}
+        )
         for param in self._parameters():
             if not is_lazy(param):
                 self.state[param]["sizes"] = torch.zeros_like(param, dtype=state_dtype(param))
@@ -286,8 +293,8 @@ class GaussNewton(RegularizedSteps):
     def _statistics(self) -> dict[str, float]:
         """Figures about the last step, for `torch_sps.monitor`. Empty before the first."""
         run = self._recall()
-        if not run.get("step"):
-            return {}
+        if run.get("problem", _NONE) == _NONE:
+            return {"loss": run["loss"]} if run.get("step") else {}
         damping = float(self._saved_record().damping.median())
         figures = {name: float(run[name]) for name in _FIGURES}
         return {**figures, "lambda": damping, "solved": float(self.solved.double().mean())}

@@ -39,6 +39,7 @@ def choose_scale(space: Space, norms: Tensor, sizes: Tensor) -> Tensor:
 
 
 def first_damping(space: Space, norms: Tensor, scale: Tensor) -> Tensor:
-    """The λ that adds at most a thousandth to JᵀJ's diagonal, or in a network about that."""
-    weakest = (norms / scale).nan_to_num(1.0).amin(1).clamp(min=1 / MOST_SCALE)
-    return 1e-3 * (torch.ones_like(weakest) if is_network(space) else weakest.square())
+    """The λ that adds at most a tenth to JᵀJ's diagonal, or in a network about a thousandth."""
+    if is_network(space):
+        return norms.new_full((1,), 1e-3)
+    return 0.1 * (norms / scale).nan_to_num(1.0).amin(1).clamp(min=1 / MOST_SCALE).square()

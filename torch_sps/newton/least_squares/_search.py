@@ -145,32 +145,36 @@ def _attempt(
     expected = -2 * (step * here.gradient).sum(1) - squares(linear)
 
     def probe(point: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss at a point, and the step that makes up for the linear model's error there."""
+        """The loss at a point, and the linear model's error there."""
         found = problem.residuals.evaluate(point, here.fits)
         foreseen = linear if point is end else here.jacobian.push(point - here.x)
         error = (found - here.residuals).sub_(foreseen)
-        return squares(found).nan_to_num(math.inf, math.inf), solve(error)
+        return squares(found).nan_to_num(math.inf, math.inf), error
 
-    best, (loss, correction) = end, probe(end)
+    best, (loss, error) = end, probe(end)
+    correction = solve(error)
     length, bend = squares(step * scale), squares(correction * scale)
     straight = torch.ones_like(wanted)
     if not is_network(problem.space):  # there, no single weight is worth protecting
         straight = (bend <= _MOST_BEND**2 * length) | (here.loss - loss + blur >= 0.9 * expected)
+        # Widths and rates have a pole at zero, and a step across it may land well by chance.
+        crosses = (end * here.x < 0).any(1)
+        straight &= ~crosses | (squares(error) <= 0.01 * squares(linear) + blur)
         # A leap may end on a plateau, where all looks straight. Its first part shows the bend.
         leap = (length > squares(here.x * scale)) & (bend > 1e-6 * length)
         if (leap & wanted & straight).any():
-            early = probe(here.admit(problem.space, here.x + step / 50))[1] * 50**2
+            early = solve(probe(here.admit(problem.space, here.x + step / 50))[1]) * 50**2
             straight &= ~leap | (squares(early * scale) <= _MOST_BEND**2 * length)
 
     aim, misses = here.loss - expected, torch.zeros_like(loss)
     points, targets = [end], [end + correction]
-    for count in range(_MOST_CORRECTIONS):
+    for _ in range(_MOST_CORRECTIONS):
         wanted = wanted & straight & (loss - aim > 0.05 * expected + blur) & (misses < 2)
-        if not wanted.any() or (count and 2 * int(wanted.sum()) < len(end)):
+        if 2 * int(wanted.sum()) < len(end):  # a few fits are not worth a call for all
             break
         points.append(here.admit(problem.space, _extrapolate(points, targets, scale)))
-        lower, correction = probe(points[-1])
-        targets.append(end + correction)
+        lower, error = probe(points[-1])
+        targets.append(end + solve(error))
         misses += ~(lower - aim < 0.9 * (loss - aim))
         better = wanted & (lower < loss)
         best = torch.where(better[:, None], points[-1], best)

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..._derivatives.closure import is_outside_domain
 from ..._vectors import random_signs
 from .closure import ResidualClosure
 from .layers import Layers, find_layers
@@ -84,8 +85,8 @@ class ClosureResiduals:
         self._space.place(x, fits)
         try:
             return self._chosen(self._run(fits), fits)
-        except (torch.linalg.LinAlgError, ValueError) as error:
-            if isinstance(error, ValueError) and "but found invalid values" not in str(error):
+        except Exception as error:
+            if not is_outside_domain(error):
                 raise
             return x.new_full((len(x), sum(self._widths)), math.nan)
 

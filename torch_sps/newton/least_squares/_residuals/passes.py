@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Callable
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..._derivatives import FlatParameters
-from ..._derivatives.closure import graph_nodes
+from ..._derivatives.closure import graph_entries, graph_nodes
 from ..._derivatives.hessians import CHUNK_BYTES
 from ..._vectors import dot, norm, random_signs
 
@@ -64,8 +63,7 @@ class Passes:
     @functools.cached_property
     def chunk(self) -> int:
         """How many vectors one pass can carry within the bound on memory."""
-        nodes = graph_nodes([self._residuals])
-        entries = sum(math.prod(value.shape) for node in nodes for value in node._input_metadata)
+        entries = graph_entries(self._residuals)
         return max(CHUNK_BYTES // (2 * entries * self._residuals.element_size()), 1)
 
     def each(self, product: Product, vectors: Tensor) -> Tensor:
