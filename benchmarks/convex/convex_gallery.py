@@ -76,7 +76,7 @@ def row(name: str, problem: Problem, with_cvxpy: bool) -> str:
         general = run_cvxpy(problem) if with_cvxpy else None
         first = []
     else:
-        # CVXPY's default for a QP is OSQP, which does not reach 1e-4 here. Clarabel is told to.
+        # CVXPY's default for a QP is OSQP, which ends far from the optimum on some of these.
         general = run_cvxpy(problem, solver="CLARABEL", tol_gap_rel=1e-4) if with_cvxpy else None
         optimum = min(result.objective for result in (ours, general, specialist) if result)
         first = [f"{next(r.seconds for r in results if r.gap(optimum) <= 1e-4):.2g} s"]

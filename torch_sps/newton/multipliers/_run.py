@@ -145,7 +145,7 @@ class Run:
         if self.flat_steps >= _PATIENCE_WHEN_FLAT:
             return (
                 "The run stalled short of a solution: the loss is too ill-conditioned for this "
-                "precision. Use float64, or centre the data and drop features that are nearly alike."
+                "precision. Use float64, or centre the data and drop redundant features."
             )
         if self.is_solved(epsilon):
             return (

@@ -69,7 +69,7 @@ class System:
         return not self._dense or _factor_dense(self._summed(shift, [])) is not None
 
     def dominant(self, metric: Tensor) -> Tensor:
-        """H's diagonal, raised where the rest of a row outweighs it, as in an indefinite H it can."""
+        """H's diagonal, raised where the rest of a row outweighs it. In a convex H none does."""
         for _ in range(4):
             rows = self.hessian.row_squares(1 / metric) / len(metric)
             metric = (metric * rows.maximum(metric)).sqrt()
