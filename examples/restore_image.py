@@ -54,7 +54,7 @@ def draw(pictures: Pictures) -> Figure:
     for axes, (name, picture) in zip(
         figure.subplots(1, 3), pictures._asdict().items(), strict=True
     ):
-        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        axes.imshow(picture.numpy(), cmap="gray", vmin=0, vmax=1)
         quality = "" if name == "original" else f", {decibels(picture, pictures.original):.1f} dB"
         axes.set_title(name + quality)
         axes.axis("off")

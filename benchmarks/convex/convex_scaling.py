@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import resource
 import time
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,6 +37,7 @@ PROBLEMS = {"trend filter (a band)": trend_filter, "ℓ1 logistic (products)": s
 def measure(name: str, size: int) -> tuple[float, float]:
     """Milliseconds for an iteration, and MiB."""
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "Sparse CSR tensor support")
     optimizer, closure = PROBLEMS[name](300).optimizer()
     optimizer.step(closure)
     problem, factor, solves = PROBLEMS[name](size), System.factor, []

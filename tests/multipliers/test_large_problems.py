@@ -44,7 +44,7 @@ def test_probing_finds_a_matrix_or_gives_up(kind, shape):
     )
     dense = {"band": dense.triu().tril(4), "scattered": dense * (dense > 1.5), "dense": dense}[kind]
     products = Products(dense.mv, dense.T.mv, shape)
-    combed, whole = by_combs(products, like, 2e-16), by_columns(products, like)
+    combed, whole = by_combs(products, like, 2e-16), by_columns(products, like, 2e-16)
     assert (combed is not None) == (kind == "band") and isinstance(whole, Sparse) == (
         kind != "dense"
     )

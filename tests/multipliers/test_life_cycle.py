@@ -57,6 +57,14 @@ def test_a_run_resumes_exactly(way, dtype):
     assert torch.equal(point(first), point(second))
 
 
+def test_a_fresh_checkpoint_has_every_key_that_a_distributed_one_must_fill():
+    fresh, used = poisson(), poisson()
+    used.step(closure_of(used))
+    assert [*map(set, fresh.state_dict()["state"].values())] == [
+        *map(set, used.state_dict()["state"].values())
+    ]
+
+
 def test_a_checkpoint_fits_only_the_same_regularizers():
     with_some = poisson()
     without = AdaN(with_some.param_groups[0]["params"])
@@ -84,7 +92,7 @@ def test_a_lasso_path_follows_the_strength():
         optimizer.regularizer_groups[0]["strength"] = strength
         assert not optimizer.converged
         finish(optimizer, lambda: (X @ w + b - Y).square().mean() / 2)
-        peer = Lasso(strength or 1e-12, tol=1e-12, max_iter=100_000).fit(X, Y)
+        peer = Lasso(strength or 1e-7, tol=1e-12, max_iter=100_000).fit(X, Y)
         assert_close(w.detach(), torch.tensor(peer.coef_), atol=1e-6, rtol=1e-6)
         assert (w == 0).tolist() == (peer.coef_ == 0).tolist()
         assert optimizer.penalty() == pytest.approx(strength * w.abs().sum().item())

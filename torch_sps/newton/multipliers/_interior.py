@@ -116,8 +116,10 @@ class _Rows:
 
 def interior_point(model: Model, scales: Scales) -> tuple[Tensor, list[Tensor]] | None:
     """A move and multipliers close to the model's solution, or None if the path led nowhere."""
+    # The path starts where all the products together are about the whole energy.
+    share = min(len(model.centre) / max(sum(map(len, scales.steps)), 1), 1.0)
     rows = [
-        _Rows(block, block.image(model.centre), step, scales.energy)
+        _Rows(block, block.image(model.centre), step, share * scales.energy)
         for block, step in zip(model.blocks, scales.steps, strict=True)
     ]
     pairs = sum(float(row.sides.sum()) for row in rows)

@@ -174,6 +174,8 @@ class RegularizedSteps(SplittingOptimizer, SecondOrderOptimizer):
     def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
         if not self._regularizers and state.keys() & (Run().written().keys() - {"step", "status"}):
             return "was saved with regularizers"
+        if self._regularizers and isinstance(state.get("step"), Tensor):  # as it is saved
+            state = {**state, "step": int(state["step"])}
         return self._inherited()._check_state(param, state)
 
     def _after_load(self) -> None:

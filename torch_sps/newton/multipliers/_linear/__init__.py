@@ -1,7 +1,7 @@
 """Matrices in four forms, and the Newton systems that they add up to."""
 
 from .matrices import Dense, Matrix, Products, Selection, Sparse
-from .probing import by_columns, by_combs, reproduces
+from .probing import by_columns, by_combs, compact, reproduces
 from .system import BAND_SIZE, Curvature, IndefiniteError, System
 
 __all__ = [
@@ -16,5 +16,6 @@ __all__ = [
     "System",
     "by_columns",
     "by_combs",
+    "compact",
     "reproduces",
 ]

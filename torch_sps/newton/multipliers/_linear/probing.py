@@ -1,9 +1,13 @@
 """Finds the entries of a matrix that is known by its products."""
 
+import contextlib
+import warnings
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .matrices import Dense, Matrix, Sparse
+from .matrices import Dense, Matrix, Product, Sparse
 
 #: Primes, so that neighbours in an image of any usual width fall on different teeth.
 _PERIODS = (1, 3, 7, 31)
@@ -50,24 +54,40 @@ def _combed(matrix: Matrix, like: Tensor, period: int) -> Sparse | None:
     return Sparse(rows, columns, values, matrix.shape)
 
 
-def by_columns(matrix: Matrix, like: Tensor) -> Matrix | None:
+def by_columns(matrix: Matrix, like: Tensor, epsilon: float) -> Matrix | None:
     """Any matrix, from a product for each column or each row, unless it would fill the memory."""
+    # Products in a batch share their passes over the data, but not every function can be batched.
+    with contextlib.suppress(RuntimeError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        found = _stacked(matrix, like, lambda product: torch.vmap(product, 1, 1))
+        if found is None or reproduces(found, matrix, like, epsilon):
+            return found
+    return _stacked(matrix, like, lambda product: product)
+
+
+def compact(entries: Tensor) -> Matrix:
+    """A dense tensor in the form whose products are the faster."""
+    if entries.numel() <= 2**16 or entries.count_nonzero() >= _SPARSE * entries.numel():
+        return Dense(entries)
+    rows, columns = entries.nonzero().unbind(1)
+    return Sparse(rows, columns, entries[rows, columns], (len(entries), entries.shape[1]))
+
+
+def _stacked(matrix: Matrix, like: Tensor, batched: Callable[[Product], Product]) -> Matrix | None:
     height, width = matrix.shape
     count, length = sorted(matrix.shape)
-    product = matrix.times if width <= height else matrix.adjoint
+    product = batched(matrix.times if width <= height else matrix.adjoint)
     chunk, pieces, entries = max(1, 2**22 // length), [], 0
     for first in range(0, count, chunk):
         units = like.new_zeros(count, min(chunk, count - first))
         units.diagonal(-first).fill_(1)
         piece = product(units)
-        filled = int(piece.count_nonzero())
-        if (entries := entries + filled) > _MOST_ENTRIES:
+        if (entries := entries + int(piece.count_nonzero())) > _MOST_ENTRIES:
             return None
-        is_sparse = height * width > 2**16 and filled < _SPARSE * piece.numel()
-        pieces.append(piece.to_sparse() if is_sparse else piece)
-    if entries >= _SPARSE * height * width or not any(piece.is_sparse for piece in pieces):
-        whole = torch.cat([piece.to_dense() for piece in pieces], dim=1)
-        return Dense(whole if width <= height else whole.T.contiguous())
-    whole = torch.cat([piece.to_sparse() for piece in pieces], dim=1)
+        pieces.append(piece if height * width <= _MOST_ENTRIES else piece.to_sparse())
+    if height * width <= _MOST_ENTRIES:
+        whole = torch.cat(pieces, dim=1)
+        return compact(whole if width <= height else whole.T.contiguous())
+    whole = torch.cat(pieces, dim=1)
     rows, columns = whole._indices() if width <= height else whole._indices().flip(0)
     return Sparse(rows, columns, whole._values(), matrix.shape)

@@ -68,13 +68,17 @@ def measured_resistance(
     resolve: Callable[[Tensor], Tensor], v: Tensor, sizes: Tensor, epsilon: float
 ) -> Resistance:
     """P by differences of the prox, for flat tensors whose entries are of about these sizes."""
-    z, reach = resolve(v), math.sqrt(epsilon) * (v.abs() + sizes)
+    # An elementwise prox rounds each entry by itself, so a step can be as narrow as a kink is.
+    z = resolve(v)
+    reach = math.sqrt(epsilon) * (v.abs() + z.abs()) + epsilon * sizes
     slopes = (resolve(v + reach) - z) / reach
     probe = reach * (0.75 + random_signs(v) / 4) * torch.linspace(0.5, 1, len(v)).to(v)
     misfits = (resolve(v + probe) - z - slopes * probe).abs() > epsilon**0.25 * reach
     if int(misfits.sum()) <= len(v) // 100:  # elementwise, but for a few entries on their kinks
         diagonal = (1 - slopes).clamp(max=1)
         return Resistance(diagonal.where(diagonal > 8 * math.sqrt(epsilon), 0.0))
+
+    reach = math.sqrt(epsilon) * (v.abs() + sizes)
 
     def resist(column: Tensor) -> Tensor:
         length = float((column.abs() / reach).max())

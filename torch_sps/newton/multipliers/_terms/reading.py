@@ -15,7 +15,17 @@ from torch_sps.regularizers.layout import Layout, Term
 from torch_sps.regularizers.maps import AffineMap
 
 from ..._derivatives import FlatParameters
-from .._linear import Dense, Matrix, Products, Selection, Sparse, by_columns, by_combs, reproduces
+from .._linear import (
+    Dense,
+    Matrix,
+    Products,
+    Selection,
+    Sparse,
+    by_columns,
+    by_combs,
+    compact,
+    reproduces,
+)
 from .block import Block, Direct
 from .kinks import is_built_in, kinks_of
 
@@ -170,7 +180,7 @@ def _products(term: Term, mapping: AffineMap, columns: Tensor, like: Tensor) -> 
     def adjoint(y: Tensor) -> Tensor:
         parts = mapping.adjoint(y.view(mapping.shape).to(mapping.device, mapping.dtype))
         flat = torch.cat([part.reshape(-1).to(y) for part in parts])
-        return y.new_zeros(len(like) + 1).scatter_(0, places, flat)[1:]
+        return like.new_zeros(len(like) + 1).scatter(0, places, flat)[1:]
 
     return Products(times, adjoint, (math.prod(mapping.shape), len(like)))
 
@@ -182,12 +192,12 @@ def _written_out(
     if given is None:
         found = by_combs(products, like, epsilon) if min(products.shape) > 32 else None
         if found is None and min(products.shape) <= _MOST_PRODUCTS:
-            return by_columns(products, like)
+            return by_columns(products, like, epsilon)
         return found
     if given.layout is torch.strided:
         entries = like.new_zeros(products.shape)
         entries[:, columns[columns >= 0]] = given.to(like)[:, columns >= 0]
-        return Dense(entries)
+        return compact(entries)
     rows = torch.repeat_interleave(given.crow_indices().diff().long()).to(like.device)
     places = columns[given.col_indices().to(like.device)]
     values = given.values().to(like) * (places >= 0)
