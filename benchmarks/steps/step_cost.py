@@ -28,9 +28,11 @@ class Entry(NamedTuple):
 
 
 def parameters(shapes: Sequence[Sequence[int]], dtype: torch.dtype = torch.float32) -> list[Tensor]:
-    params = [torch.empty(shape, dtype=dtype).uniform_(-1, 1) for shape in shapes]
+    params: list[Tensor] = [
+        torch.nn.Parameter(torch.empty(shape, dtype=dtype).uniform_(-1, 1)) for shape in shapes
+    ]
     for param in params:
-        param.requires_grad_().grad = torch.empty_like(param).uniform_(-0.01, 0.01)
+        param.grad = torch.empty_like(param).uniform_(-0.01, 0.01)
     return params
 
 

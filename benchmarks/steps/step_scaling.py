@@ -17,7 +17,7 @@ from torch.optim import Optimizer
 
 from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 
-OPERATORS = [
+OPERATORS: list[prox.Prox] = [
     prox.L1(1e-3),
     prox.Box(-0.5, 0.5),
     prox.ElasticNet(1e-3, 1e-3),
