@@ -47,7 +47,7 @@ class CpuBackend {
     const std::vector<const Table<T>*> shared = set_local_tables_aside();
     for (int stage = 0; stage < plan_.stages; ++stage) reduce(shared, stage);
     sweep(pass);
-    if constexpr (requires { plan_.budgets; }) {
+    if constexpr (kIsAdamW) {
       for (const auto& budget : plan_.budgets) BudgetSweep(plan_, budget, chosen_loops()).run();
     }
     for (const Table<T>& table : plan_.tables) {
@@ -63,6 +63,8 @@ class CpuBackend {
     int64_t unit = 1;                     // a multiple of this many elements cuts no slice
     bool is_closed = false;               // a shared table needs all earlier ones
   };
+
+  static constexpr bool kIsAdamW = std::is_same_v<Plan, AdamWPlan<typename Plan::Stored>>;
 
   Plan& plan_;
   const Loops<Job>& loops_;
@@ -95,6 +97,7 @@ class CpuBackend {
     const Slices& slices = table.sources[0].slices;
     Local& local = local_[table.sources[0].job];
     if (table.sources.size() > 1 || slices.labels || local.is_closed) return false;
+    if (!kIsAdamW) return false;  // SPS's loops fetch too short a way ahead to gain by it
     const int64_t span = (slices.across == 1 ? 1 : slices.across * slices.kept) * slices.run;
     const int64_t unit = std::lcm(local.unit, span);
     if (unit > kLargestCachedPiece) return false;
@@ -123,8 +126,10 @@ class CpuBackend {
     std::vector<double> partials(total);
     pieces.in_parallel([&](const Piece<Job>& piece, size_t p) {
       const Task& task = tasks[p];
-      loops_.reduce(piece.range, task.table->quantity, task.source->operator_index,
-                    task.source->slices, &partials[task.partial], 0);
+      Range<Job> range = piece.range;
+      if (task.table->quantity == kResolventStep) range.fetch_ahead = 0;  // it reads few arrays
+      loops_.reduce(range, task.table->quantity, task.source->operator_index, task.source->slices,
+                    &partials[task.partial], 0);
     });
 
     for (size_t p = 0; p < tasks.size();) {
