@@ -129,9 +129,19 @@ def test_adan_leaves_a_saddle_point_where_the_gradient_is_zero(size):
 
 
 def test_a_start_where_the_loss_depends_on_nothing_is_no_success():
-    t, centre = torch.linspace(-1, 1, 9), variable(100.0, torch.float32)
-    bump = (-t * t).exp()
+    t, centre = torch.linspace(199, 201, 9), variable(100.0, torch.float32)
+    bump = (-((t - 200) ** 2)).exp()
     stalls(AdaN([centre]), lambda: ((-((t - centre) ** 2)).exp() - bump).square().sum(), "plateau")
+
+
+@both_precisions
+def test_a_rate_that_has_run_onto_a_plateau_is_brought_back(dtype):
+    t, p = torch.arange(1.0, 9, dtype=dtype), variable([1.0, 1e4], dtype)
+    solve(
+        AdaN([p]),
+        lambda: (p[0] * (1 - (-p[1] * t).exp()) - 3 * (1 - (-t / 2).exp())).square().sum(),
+    )
+    assert p.tolist() == pytest.approx([3.0, 0.5], rel=1e-4)
 
 
 def test_kinks_end_with_a_warning_close_to_the_minimum():

@@ -100,8 +100,8 @@ class AdaN(WithRegularizers):
     def _follow_up(self, iteration: Iteration, progress: Progress, newton: Outcome) -> Outcome:
         """Moves from the end of a Newton step, for as long as they are worth more than another."""
         start, point = iteration.start, newton.point
-        if not iteration.system.is_finite():
-            return newton
+        if not iteration.system.is_finite() and progress.scaling != BY_CURVATURE:
+            return newton  # there is no Hessian to update, so moves wait until the run stalls
         gain, small = start.loss - point.loss, CLEAR * yardstick(point.loss, progress.first_loss)
         first, share, fewest = iteration.system.inverse(iteration.shift), _ROUGH, _FEWEST_MOVES
         if gain <= small:

@@ -72,10 +72,14 @@ class Judge:
             point = start
         elif outcome.spent and not idle and self._is_near(point, CLEAR * abs(end.loss)):
             status = self._status_at_rest(point)
-        if status and (lower := self._past_singularity(point)):
-            status, point = RUNNING, lower
+        stuck = status is None and self._is_stuck(outcome, idle)
+        # A quadratic model cannot see past a singularity or the edge of a plateau, so look there.
+        lower = self._past_singularity(point) if status else None
+        if (status or stuck) and (lower := lower or self._off_plateau(point)):
+            status, stuck, point, progress.units = RUNNING, False, lower, None
+            progress.forget_records(iteration.objective.outward(point))
         end = iteration.objective.outward(point)
-        if status is None and self._is_stuck(outcome, idle):
+        if stuck:
             return self._stall(end)
         if not status and progress.noisy_steps >= LONG_PATIENCE:
             progress.stop(NOISE, end)
@@ -120,10 +124,34 @@ class Judge:
         if (slope := norm(gradient := outer.gradient * due)) == 0:
             return None
         length = min(CLEAR * abs(point.loss) / slope, CLEAR * max(norm(outer.x), 1.0))
-        other = objective.moved(point, gradient / slope * -length)
+        other = objective.at(outer.x - gradient / slope * length)
         fall = point.loss - other.loss
-        clear = other.finite and fall > length * slope / 100 and fall > self.iteration.blur(point)
-        return other if clear else None
+        clear = other.finite and fall > _HIDDEN * abs(point.loss)
+        return other if clear and fall > self.iteration.blur(point) else None
+
+    def _off_plateau(self, point: Point) -> Point | None:
+        """A clearly lower point, if entries have run so far that the loss no longer feels them.
+
+        They are brought back towards zero, by bisection on the exponent, until it does.
+        """
+        weight = self.iteration.bowl.stiffness * point.x.abs()
+        numb = (weight <= self.iteration.epsilon * math.sqrt(abs(point.loss))) & (point.x != 0)
+        if not numb.any() or not self.iteration.system.is_finite():
+            return None
+        objective, margin = self.iteration.objective, CLEAR * abs(point.loss)
+        outer, edge = objective.outward(point).x, None
+        near, far = 0.0, math.log2(torch.finfo(outer.dtype).max) / 2
+        exponent = far
+        while far - near > 0.25:
+            other = objective.at(outer.where(~numb, outer * 2.0**-exponent))
+            if abs(other.loss - point.loss) <= margin:
+                near = exponent
+            else:
+                far, edge = exponent, other
+            exponent = (near + far) / 2
+        if edge is None or not edge.finite:
+            return None
+        return edge if point.loss - edge.loss > self.iteration.blur(point) else None
 
     def _status_at_rest(self, point: Point) -> int | None:
         """The status of a point near the start, if only rounding keeps it from a minimum."""
@@ -208,8 +236,9 @@ class Judge:
             )
         if abs(self.iteration.start.loss) < self.iteration.epsilon * self.progress.first_loss:
             return (
-                "The loss has all but vanished, and may have its minimum at infinity, as when "
-                "classes can be separated. If so, add a small penalty on the parameters."
+                "The loss has all but vanished. Its minimum may be at a kink, at the edge of the "
+                "domain, or at infinity, as when classes can be separated. For the last, add a "
+                "small penalty on the parameters."
             )
         if not self.descends:
             return (

@@ -72,9 +72,9 @@ class Rescaled:
         # Dividing again might not give z, and so not lead back to the x that was evaluated.
         return point._replace(x=point.x.where(self._x(point.x) == x, z))
 
-    def moved(self, point: Point, change: Tensor) -> Point:
-        """The point after a change that is given in the user's units."""
-        return self.evaluate(point.x + (change if self._units is None else change / self._units))
+    def at(self, x: Tensor) -> Point:
+        """`evaluate` at a point that is given in the user's units."""
+        return self.evaluate(x if self._units is None else x / self._units)
 
     def product(self, vector: Tensor) -> Tensor:
         return self._times_units(self._objective.product(self._times_units(vector)))
