@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from torch_sps.foundation.checkpoint import FORMAT_VERSION
 from torch_sps.foundation.options import positive
-from torch_sps.sps._rates import rho_key
+from torch_sps.sps import rho_key
 
 __all__ = ["SPSDecay", "SPSFixed"]
 
