@@ -20,7 +20,8 @@ struct Range {
   const Job* job;
   const Operator<typename Job::T>* operators;  // the job's own
   int64_t begin, end;
-  int64_t fetch_ahead = 512;  // in elements, how far ahead wide lanes ask for memory; 0 for never
+  int64_t fetch_ahead = 512;  // in elements, how far ahead wide lanes ask for memory
+  bool fetches_all = true;    // arrays, or else only the gradient and the second moment
 };
 
 template <class Job>

@@ -28,10 +28,10 @@ constexpr bool kIsSps = std::is_same_v<Job, SpsJob<typename Job::Stored>>;
 // Asks for the cache lines of `width` elements, some way beyond element i.
 template <int width, class Job>
 SPS_INLINE void fetch(const Range<Job>& range, int64_t i) {
-  if (range.fetch_ahead == 0) return;
   const auto ask = [first = i + range.fetch_ahead](const auto* array) {
     for (int at = 0; array && at < width; at += 64 / sizeof *array) prefetch(array, first + at);
   };
+  if (!range.fetches_all) return ask(range.job->grad), ask(range.job->exp_avg_sq);
   range.job->for_each_array(ask);
   for (int k = 0; k < range.job->operator_count; ++k) range.operators[k].for_each_array(ask);
 }
@@ -173,6 +173,16 @@ __attribute__((flatten)) Sifted sift(const Range<AdamWJob<Stored>>& range,
   return result;
 }
 
+// ProxAdamW's largest τ s belongs to the least second moment, so one root and division will do.
+template <class Job>
+SPS_INLINE double largest_step(const Range<Job>& range, int k, int64_t begin, int64_t end) {
+  using T = typename Job::T;
+  Total<kResolventStep, LanesOf<Job>> negated{-INFINITY, LanesOf<Job>::all(-INFINITY)};
+  walk<false>(range, begin, end, [&](auto element) { negated.add(-element.moments().peak); });
+  const Single<Job> any{*range.job, range.operators, begin};
+  return range.operators[k].tau * any.metric_at(static_cast<T>(-negated.result())).s;
+}
+
 // For slices with long runs in memory: each run is reduced in registers.
 template <Quantity quantity, class Job>
 SPS_INLINE void reduce_runs(const Range<Job>& range, int k, const Slices& slices, double* partial,
@@ -181,10 +191,13 @@ SPS_INLINE void reduce_runs(const Range<Job>& range, int k, const Slices& slices
     end = (slices.run.quotient(begin) + 1) * slices.run;
     if (end > range.end) end = range.end;
     double& result = partial[slices.of(begin) - first];
-    Total<quantity, LanesOf<Job>> total{result};
-    const auto add = [&](auto element) { total.add(element.contribution(quantity, k)); };
-    walk(range, begin, end, add);
-    result = total.result();
+    if constexpr (!kIsSps<Job> && quantity == kResolventStep) {
+      result = combine(quantity, result, largest_step(range, k, begin, end));
+    } else {
+      Total<quantity, LanesOf<Job>> total{result};
+      walk(range, begin, end, [&](auto element) { total.add(element.contribution(quantity, k)); });
+      result = total.result();
+    }
   }
 }
 

@@ -126,10 +126,8 @@ class CpuBackend {
     std::vector<double> partials(total);
     pieces.in_parallel([&](const Piece<Job>& piece, size_t p) {
       const Task& task = tasks[p];
-      Range<Job> range = piece.range;
-      if (task.table->quantity == kResolventStep) range.fetch_ahead = 0;  // it reads few arrays
-      loops_.reduce(range, task.table->quantity, task.source->operator_index, task.source->slices,
-                    &partials[task.partial], 0);
+      loops_.reduce(piece.range, task.table->quantity, task.source->operator_index,
+                    task.source->slices, &partials[task.partial], 0);
     });
 
     for (size_t p = 0; p < tasks.size();) {
@@ -165,9 +163,10 @@ class CpuBackend {
       const auto& tables = local_[piece.job].tables;
       Range<Job> range = piece.range;
       if (!tables.empty()) {
-        range.fetch_ahead = 0;
+        // These loops find their piece in the cache, and share the fetching of the next one.
+        range.fetch_ahead = piece.size(), range.fetches_all = false;
         for (size_t t = tables.size(); t-- > 0;) reduce_locally(range, *tables[t]);
-        range.fetch_ahead = piece.size();  // the sweep finds its own piece in the cache
+        range.fetches_all = true;
       }
       sums[p] = loops_.sweep(range, pass);
     });
