@@ -40,7 +40,12 @@ def evaluate(closure: Closure, params: Sequence[Tensor]) -> tuple[Any, bool]:
     shared = torch.distributed.is_available() and torch.distributed.is_initialized()
     if not isinstance(loss, Tensor):
         return loss, shared or not isinstance(loss, float) or math.isfinite(loss)
-    if loss.requires_grad and all(param.grad is None for param in params):
+    needs_backward = loss.requires_grad and all(param.grad is None for param in params)
+    if not shared and loss.numel() == 1:
+        if needs_backward:
+            loss.backward()
+        return loss.detach(), math.isfinite(loss.item())
+    if needs_backward:
         # −log x has a finite slope where it is NaN. In the gradient, the NaN reaches every rank.
         loss.backward(1 + 0 * loss.detach() if loss.numel() == 1 else None)
     return loss.detach(), shared or bool(loss.isfinite().all())

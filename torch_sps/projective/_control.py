@@ -1,7 +1,7 @@
 """What a run remembers from one step to the next: plain numbers, and joint vectors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,8 +19,10 @@ class Control:
     """The numbers. None comes from the loss's value, so the ranks of a parallel run agree."""
 
     iteration: int = 0
-    #: The positions of the parameters that take part.
-    active: Sequence[int] = ()
+    #: The iteration at which the problem or the point last changed.
+    opened_at: int = 0
+    #: `Run.form`, which begins with the positions of the parameters that take part.
+    form: Sequence[Any] = ()
 
     # The steps; see `Steps`.
     stiffness: float = 1.0
@@ -49,7 +51,7 @@ class Control:
     expected_square: float = 0.0
     judged_square: float = math.inf
 
-    # The ending; see `_ending`.
+    # The ending; see `Judge`.
     status: Status = "running"
     error: float = math.inf
     best_error: float = math.inf
@@ -73,10 +75,31 @@ class Control:
         self.forget_trials()
         self.status, self.is_closing = "running", False
         self.best_error = self.milestone = self.judged_square = math.inf
-        self.milestone_at = self.iteration
+        self.milestone_at = self.opened_at = self.iteration
 
     def notes(self) -> dict[str, Any]:
         return {**vars(self), "gram": np.asarray(self.gram).tolist()}
+
+
+_FORMAT_1 = (
+    *("iteration", "status", "residual", "largest_gradient", "best_residual", "best_iteration"),
+    *("last_rho", "next_rho", "largest_rho", "warming", "extent", "anchored", "run_length"),
+    *("run_mark", "epoch_start", "epoch_best", "last_epoch_best", "streak", "other_rate"),
+)
+
+
+def from_format_1(groups: list[dict[str, Any]], states: Iterable[Any]) -> Control:
+    """Take the status and ρ out of the groups. The duals stay, and the momentum is dropped."""
+    first = groups[0]
+    control = Control(status=first.get("status", "running"), stiffness=1 / first.get("last_rho", 1))
+    for group in groups:
+        for key in _FORMAT_1:
+            group.pop(key, None)
+    for state in states:
+        if isinstance(state, dict):
+            for key in [key for key in state if str(key).endswith(("velocity", "last_trial"))]:
+                del state[key]
+    return control
 
 
 _SINGLE_ROWS = 10

@@ -12,7 +12,7 @@ from torch_sps.projective._space import Space
 from torch_sps.regularizers import shards
 
 #: What a factorization raises for a matrix outside the loss's domain.
-DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)  # type: ignore[attr-defined]
+DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
 class Field:

@@ -59,7 +59,7 @@ def curvature(
             break
     logs = _denoised(_centered(space, shape / prior * is_curved, sides))
     shape = space.pooled(prior * logs.exp(), space.primal)
-    is_new = not _is_noise(space, (shape / start).log()) or not _same_zeros(space, old, norms)
+    is_new = not _is_noise(space, (shape / start).log()) or space.count(is_curved != (old > 0)) > 0
     return Curvature(shape * is_curved * size, shape, is_new)
 
 
@@ -165,8 +165,3 @@ def _is_noise(space: Space, logs: Tensor) -> bool:
     ones, far = torch.ones_like(logs), (logs.abs() > 3 * _NOISE).to(logs.dtype)
     square, count, outliers = space.dots((logs, logs), (ones, ones), (far, far))
     return square <= count * (_NOISE / 2) ** 2 and not outliers
-
-
-def _same_zeros(space: Space, first: Tensor, second: Tensor) -> bool:
-    differs = ((first > 0) != (second > 0)).to(first.dtype)
-    return not space.dots((differs, differs))[0]

@@ -14,15 +14,15 @@ from torch.optim.optimizer import ParamsT
 from torch_sps.foundation import options
 from torch_sps.foundation.closures import NO_GRADIENT, Closure, bookkeeping, evaluate
 from torch_sps.foundation.endings import ConvergenceWarning, Status, warn
-from torch_sps.projective import _former, _options
-from torch_sps.projective._control import Control, is_memory
+from torch_sps.projective import _options
+from torch_sps.projective._control import Control, from_format_1, is_memory
 from torch_sps.projective._field import DOMAIN_ERRORS, Field
 from torch_sps.projective._run import Run
 from torch_sps.projective._steps import TAU_RATIO
 from torch_sps.regularizers.groups import Regularizers
 from torch_sps.regularizers.layout import Layout, Slot, Term
 from torch_sps.regularizers.resolvents import Step
-from torch_sps.solution._point import solution_point
+from torch_sps.solution import solution_point
 from torch_sps.solution.optimizer import SplittingOptimizer
 
 
@@ -162,6 +162,7 @@ class ProjectiveSplitting(SplittingOptimizer):
         control = copy.copy(self._control)
         try:
             loss, is_defined = evaluate(closure, layout.params) if closure else (None, True)
+            # Lazy parameters have their shapes only now.
             layout = self._layout() if self._live.had_lazy_params else layout
             slots = _taking_part(layout, closure is not None)
         except DOMAIN_ERRORS:
@@ -169,7 +170,7 @@ class ProjectiveSplitting(SplittingOptimizer):
                 raise
             loss, is_defined, slots = None, False, []
         if not slots and not is_defined:
-            slots = [layout.slots[position] for position in control.active]
+            slots = self._last_slots(layout)
         if not slots:
             raise RuntimeError(NO_GRADIENT)
         run = self._run(layout, slots, control)
@@ -180,8 +181,8 @@ class ProjectiveSplitting(SplittingOptimizer):
         tolerance = None if self._is_ramping() else self.param_groups[0]["tolerance"]
         try:
             with np.errstate(all="ignore"):  # a trial outside the loss's domain is NaN
-                start = map(run.space.array, (z, field.read(is_defined)))
-                loss = run.iterate(control, field, *start, tolerance=tolerance)
+                point, gradient = map(run.space.array, (z, field.read(is_defined)))
+                loss = run.iterate(control, field, point, gradient, tolerance)
         except BaseException:
             run.space.move_to(z)
             run.undo(self._control)
@@ -198,8 +199,6 @@ class ProjectiveSplitting(SplittingOptimizer):
             if current.settings == settings:
                 return run
             control = dataclasses.replace(control, has_trial=False)
-        elif list(control.active) != [slot.position for slot in slots]:
-            control = dataclasses.replace(control, has_trial=False)
         self._allocate(slots)
         scales = {slot: _options.scale_of(slot, self.param_groups) for slot in slots}
         with bookkeeping():
@@ -209,7 +208,7 @@ class ProjectiveSplitting(SplittingOptimizer):
 
     def _fresh_control(self, run: Run, old: Control) -> Control:
         """For a run that has its parameters and duals, and nothing else."""
-        control = Control(active=[slot.position for slot in run.space.slots])
+        control = Control(form=run.form)
         if run.rule.is_given:
             is_reset = not any(slot.state["step"] for slot in run.space.slots)
             first = 1 / (self.param_groups[0]["rho"] or 1.0)
@@ -217,13 +216,18 @@ class ProjectiveSplitting(SplittingOptimizer):
         run.start_afresh(control)
         return control
 
+    def _last_slots(self, layout: Layout) -> list[Slot]:
+        positions = self._control.form[0] if self._control.form else ()
+        return [layout.slots[position] for position in positions if position < len(layout.slots)]
+
     def _last_run(self) -> Run | None:
-        """The run of the last step, if there was one."""
-        layout, control = self._layout(), self._control
-        if not control.active or max(control.active) >= len(layout.slots):
+        """The run of the last step, if there was one and the problem still has its form."""
+        layout = self._layout()
+        slots = self._last_slots(layout)
+        if not slots or layout.with_ties(slots) != slots:
             return None
-        run = self._run(layout, [layout.slots[position] for position in control.active], control)
-        return run if run.is_resumed or run.rule.is_given else None
+        run = self._run(layout, slots, self._control)
+        return run if run.is_resumed else None
 
     # What the base classes ask for.
 
@@ -256,7 +260,7 @@ class ProjectiveSplitting(SplittingOptimizer):
 
     def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
         run = self._last_run()
-        known = run.steps.by_slot() if run else {}
+        known = run.steps.by_slot() if run and not run.rule.is_given else {}
         tau = self.param_groups[0]["tau"] or TAU_RATIO / self._control.stiffness
         return {
             slot: known[slot] if slot in known else tau * _options.scale_of(slot, self.param_groups)
@@ -265,7 +269,7 @@ class ProjectiveSplitting(SplittingOptimizer):
 
     def _map_step(self, term: Term) -> Step:
         run = self._last_run()
-        return run.steps.split.get(term, 1.0) if run else 1.0
+        return run.steps.split.get(term, 1.0) if run else self.param_groups[0]["tau"] or 1.0
 
     def _statistics(self) -> dict[str, float]:
         run = self._last_run()
@@ -286,7 +290,7 @@ class ProjectiveSplitting(SplittingOptimizer):
     def _migrate(self, saved: dict[str, Any], version: int) -> None:
         super()._migrate(saved, version)
         groups = saved["param_groups"]
-        control = _former.convert(groups, saved["state"].values())
+        control = from_format_1(groups, saved["state"].values())
         signature = json.loads(groups[0]["signature"])
         groups[0]["signature"] = json.dumps({**signature, "notes": {"control": control.notes()}})
 
@@ -305,7 +309,7 @@ class ProjectiveSplitting(SplittingOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_control" not in vars(self):
-            self._control = _former.convert(self.param_groups, self._param_states())
+            self._control = from_format_1(self.param_groups, self._param_states())
 
 
 def _taking_part(layout: Layout, has_loss: bool) -> list[Slot]:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch_sps.foundation.endings import NotFiniteError
-from torch_sps.projective import _ending, _extrapolation, _metric
+from torch_sps.projective import _extrapolation, _metric
 from torch_sps.projective._control import Control, Memory
+from torch_sps.projective._ending.judge import NOISE, Judge
 from torch_sps.projective._field import Field
 from torch_sps.projective._space import Space, choose_merged
 from torch_sps.projective._steps import AutomaticSteps, GivenSteps, Steps
@@ -35,7 +36,6 @@ class Run:
         self.accelerates = options["accelerate"]
         self.space = space = Space(slots, choose_merged(slots, scales) if self.accelerates else [])
         self.memory = memory = Memory(space, self.accelerates)
-        self.is_resumed = memory.read_state() and control.has_trial
         signs = [-1.0 if groups[slot.group]["maximize"] else 1.0 for slot in slots]
         self.signs = space.filled(signs, space.primal) if -1.0 in signs else None
         given = [options[name] for name in ("rho", "tau", "dual_scale")]
@@ -45,7 +45,15 @@ class Run:
             if any(given)
             else AutomaticSteps(space, memory, scales, self.signs)
         )
-        self.steps = self.rule.steps(control)
+        #: What the memory and the control are good for.
+        self.form = [
+            [slot.position for slot in slots],
+            len(space.places),
+            len(space.split),
+            any(given),
+        ]
+        self.is_resumed = control.form == self.form and control.has_trial and memory.read_state()
+        self.undo(control)
         #: What the last step has to warn of.
         self.warning = ""
 
@@ -67,7 +75,7 @@ class Run:
     def undo(self, control: Control) -> None:
         """Forget a step that raised. It had not yet written to the memory."""
         self.rule.recall()
-        self.steps = self.rule.steps(control)
+        self.steps: Steps = self.rule.steps(control)
 
     def iterate(
         self, control: Control, field: Field, z: Array, g: Array, tolerance: float | None
@@ -117,8 +125,9 @@ class Run:
     ) -> Trial | None:
         """Shorten the steps until a trial passes, or nothing more can be hoped for."""
         space, rule, misses = self.space, self.rule, 0
-        is_new_metric = control.iteration >= control.metric_due and not control.is_extrapolated
-        if is_new_metric := is_new_metric and control.status == "running":
+        is_trusted = control.status == "running" and not control.is_extrapolated
+        is_new_metric = is_trusted and control.iteration >= control.metric_due
+        if is_new_metric:
             rule.measure(control, field, space.tensor(z), space.tensor(g))
             wait = min(max(3 * control.iteration, _REVIEW), _LONGEST_WAIT)
             control.metric_due = control.iteration + wait
@@ -165,7 +174,7 @@ class Run:
         target = None
         if tolerance is not None and (is_due or control.status != "running" or control.is_closing):
             known = (space, memory, control, field, self.steps, trial, self.rule.curvature)
-            target = self._judge(_ending.Judge(*known, tolerance, space.tensor(g)), point, is_stuck)
+            target = self._judge(Judge(*known, tolerance, space.tensor(g)), point, is_stuck)
 
         # Nothing below calls the user's code.
         if not control.has_trial:
@@ -181,7 +190,7 @@ class Run:
         self._show_duals(trial, target)
         self._arrive(control, target)
 
-    def _judge(self, judge: _ending.Judge, point: Array, is_stuck: bool) -> Array | None:
+    def _judge(self, judge: Judge, point: Array, is_stuck: bool) -> Array | None:
         """Set the status. Return where to go, if that is not on."""
         control, memory = judge.control, self.memory
         if control.status != "running":
@@ -192,7 +201,7 @@ class Run:
         is_best = judge.error <= 2 * control.best_error or not self.accelerates
         goes_back = status in ("stalled", "noise") and not is_best and not control.is_closing
         if status in ("stalled", "noise") and not goes_back:
-            self.warning = _ending.NOISE if status == "noise" else judge.why_stalled()
+            self.warning = NOISE if status == "noise" else judge.why_stalled()
         memory.peak.copy_(judge.peak)
         if goes_back:
             control.is_closing = True
@@ -233,7 +242,7 @@ class Run:
         self._renew_steps(control)
 
     def _renew_steps(self, control: Control) -> None:
-        self.steps: Steps = self.rule.steps(control)
+        self.steps = self.rule.steps(control)
         if self.accelerates:
             _extrapolation.renew_norms(self.space, self.memory, control, self.steps)
 

@@ -149,7 +149,8 @@ class Space(Vectors):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The primal vector Σ Gᵀ y."""
-        duals, sums = self.parts(y, self.dual), {}
+        duals = self.parts(y, self.dual)
+        sums: dict[Slot, Tensor] = {}
         for term in self.split:
             shares = [duals[place] for place in self.places[term]]
             shares = shares if term.map is None else term.map.adjoint(shares[0])

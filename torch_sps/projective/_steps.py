@@ -38,23 +38,26 @@ class Steps:
         return self._space.steps_of(self.rho, self._space.primal)
 
     @functools.cached_property
-    def elementwise(self) -> dict[Term, Step]:
-        return {t: step for t, step in self.merged.items() if self._space.coupled_dims(t) == ()}
-
-    @functools.cached_property
     def split(self) -> dict[Term, Step]:
         return self._space.steps_of(self.tau, self._space.dual)
 
     def by_slot(self) -> dict[Slot, Step]:
-        """One step for each parameter's proxes: a τ if it has one, and else ρ."""
+        """One step for all of a parameter's proxes: a τ if it has one, and else ρ.
+
+        Where entries are coupled it is the shortest ρ, as a longer one would round them away.
+        """
         space = self._space
         found: dict[Slot, Step] = {}
-        for vector, blocks in ((self.rho, space.primal), (self.tau, space.dual)):
-            for block, part in zip(blocks, space.parts(vector, blocks), strict=True):
-                slot = block.slot
-                if not block.key or block.key in slot.terms:
-                    is_whole = slot.tied or len(slot.coupled) == slot.param.dim()
-                    found[slot] = float(space.largest(part, block)) if is_whole else part
+        for block, rho in zip(space.primal, space.parts(self.rho, space.primal), strict=True):
+            is_coupled = block.slot.coupled or block.slot.tied
+            found[block.slot] = (
+                1 / (float(space.largest(1 / rho, block)) or 1) if is_coupled else rho
+            )
+        for block, tau in zip(space.dual, space.parts(self.tau, space.dual), strict=True):
+            if block.key in block.slot.terms and isinstance(found[block.slot], Tensor):
+                found[block.slot] = tau
+        for slot in (slot for slot in space.slots if slot.tied):
+            found[slot] = min(found[other] for other in slot.tied)
         return found
 
 
@@ -117,10 +120,15 @@ class AutomaticSteps:
             if is_first:
                 control.balance = control.first_balance = self._first_balance(z, g)
         # Nothing limits the step of an entry that no map reads and in which the loss is linear.
-        # It grows for as long as the entry is pushed.
+        # It grows for as long as the entry is pushed, and is long enough to double the entry.
         is_free = (self.curvature == 0) & ~self._is_read
-        pushed = (space.tensor(self.memory.residual)[: space.n].abs() > g.abs() / 10).to(g.dtype)
-        inverse = inverse.where(space.pooled(pushed, space.primal) == 0, inverse / 1000)
+        push, slope, size = (
+            space.pooled(v.abs(), space.primal)
+            for v in (space.tensor(self.memory.residual)[: space.n], g, z)
+        )
+        inverse = inverse.where(push <= slope / 10, inverse / 1000)
+        inverse = inverse.minimum((slope / size).where(slope > 0, math.inf))
+        inverse.clamp_(min=torch.finfo(space.dtype).tiny ** 0.75)
         self.columns = self.columns.where(~is_free, inverse / (control.balance * control.coupling))
         self._is_kept = False
         self._set_arrays()
@@ -169,14 +177,17 @@ class AutomaticSteps:
         if not self.space.m:
             return is_due
         x, y = travel.split([self.space.n, self.space.m])
-        read = x * (self.columns > 0)
-        primal, curved, dual = self.space.dots(
-            (x * self.columns, x), (read * self.curvature, read), dual=[(y * self.rows, y)]
+        read, z = x * (self.columns > 0), self.space.tensor(self.memory.z)
+        primal, curved, size, dual = self.space.dots(
+            *((x * self.columns, x), (read * self.curvature, read), (z * self.columns, z)),
+            dual=[(y * self.rows, y)],
         )
-        primal *= control.coupling
-        if not 0 < primal + dual < math.inf:
+        # Rounding z moves w by more as the balance grows, and would make it grow for ever.
+        noise = (100 * torch.finfo(x.dtype).eps) ** 2 * size
+        primal, dual = primal * control.coupling, dual / control.balance**2
+        if not noise < primal + dual < math.inf:
             return is_due
-        ratio = math.sqrt(dual / primal) / control.balance if primal else math.inf
+        ratio = math.sqrt(dual / primal) if primal else math.inf
         if ratio < 1 and control.balance * primal <= _NEGLIGIBLE * control.stiffness * curved:
             return is_due
         if not is_due and 1 / _GROSS_IMBALANCE < ratio < _GROSS_IMBALANCE:

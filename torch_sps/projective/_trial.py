@@ -17,7 +17,6 @@ from torch_sps.projective._space import Space
 from torch_sps.projective._steps import AutomaticSteps, Steps
 from torch_sps.projective._vectors import Array
 
-HELD = True
 #: A trial passes if ⟨z − x, y − w⟩ ≥ MARGIN·‖z − x‖²/ρ, which any ρ ≤ (1 − MARGIN)/L ensures.
 _MARGIN = 0.1
 #: A bilinear game passes that test with any ρ, but moves ever more slowly beyond this ρL.
@@ -71,13 +70,6 @@ def try_steps(
     moved = space.as_stored(moved)
     x, new = array(moved), array(field.at(moved))
     change, gap = new - g, z - x
-    if steps.elementwise and HELD:
-        # An entry that the prox holds in place has a range of subgradients. Where one of them
-        # absorbs the change in B, that entry neither has a residual nor limits the step.
-        again = space.resolve(tensor(t - rho * change), steps.elementwise, space.primal)
-        absorbed = change * (array(again) == x)
-        normal -= absorbed
-        change -= absorbed
     bent = curvature * gap
     pairs = [(gap, gap / rho), (gap, change), (change, change * rho), (bent, bent * rho)]
     residual, offset, dual_pairs = new + normal, gap, []

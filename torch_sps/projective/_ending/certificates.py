@@ -89,11 +89,19 @@ def is_infeasible(space: Space, steps: Steps, trial: Terms, patience: int) -> bo
         if count < 4 or count % 16 == 0:
             mixed = space.adjoint(point.y * random_signs([space.m], generator).to(point.y))
             terms = terms.maximum(mixed.abs())
-        if point.miss**2 > beyond_reach(space) * point.force * point.size:
-            uncancelled = (point.net.abs() > terms / 100).to(terms.dtype)
-            if not space.dots((uncancelled, uncancelled))[0]:
-                return True
+        is_far = point.miss**2 > beyond_reach(space) * point.force * point.size
+        if is_far and not space.count(point.net.abs() > terms / 100):
+            return True
     return False
+
+
+def seems_unbounded(space: Space, steps: Steps, trial: Terms) -> bool:
+    """Whether much of the residual pushes x further out."""
+    x, residual = trial.x, trial.residual[: space.n]
+    slope, force, size = space.dots(
+        (x, residual), (residual, residual * steps.rho), (x, x / steps.rho)
+    )
+    return -slope > math.sqrt(force * size) / 4
 
 
 def is_unbounded(
@@ -121,7 +129,7 @@ def is_unbounded(
     else:
         return False
     for point in itertools.islice(_descent(space, steps, ray * horizon), patience):
-        if point.miss <= max(2 * finfo.eps, 1e-12) * point.size:
+        if point.miss <= max(2 * finfo.eps, 1e-10) * point.size:
             break
     else:
         return False
@@ -129,8 +137,14 @@ def is_unbounded(
     # Steps that are long enough for a penalty's subgradient to show beside so large a point.
     stretch = max(1.0, far * math.sqrt(size / gain) / 100)
     long = Steps(space, steps.rho * stretch, steps.tau * stretch)
-    u, image = space.resolve(ray * far, long.merged, space.primal), space.image(ray * far)
+    u = ray * far
+    normal, image = (u - space.resolve(u, long.merged, space.primal)) / long.rho, space.image(u)
     y = (image - space.resolve(image, long.split, space.dual)) / long.tau
-    total = field.at(u) + (ray * far - u) / long.rho + space.adjoint(y)
-    slope, left = space.dots((ray, total), (ray, ray / steps.rho))
-    return slope < 0 and left * far**2 > 1e4 * size
+    total = field.at(u) + normal + space.adjoint(y)
+    slope, force, left = space.dots(
+        (ray, total), (total, total * steps.rho), (ray, ray / steps.rho)
+    )
+    # By monotonicity, a solution is at least −⟨total, u⟩/‖total‖ from zero. In a minimization the
+    # slope alone would do, but in a game the other player may have an answer.
+    distance = min(30 * math.sqrt(size), beyond_reach(space) / 10 * math.sqrt(gain))
+    return -slope * far > distance * math.sqrt(force) and left * far**2 > 1e4 * size

@@ -5,16 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sps import prox
 from torch_sps.foundation.endings import InfeasibleError, Status, UnboundedError
-from torch_sps.projective import _accuracy, _certificates
 from torch_sps.projective._control import Control, Memory
+from torch_sps.projective._ending import accuracy, certificates
 from torch_sps.projective._field import Field
 from torch_sps.projective._space import Space
 from torch_sps.projective._steps import Steps
 from torch_sps.projective._trial import Trial
 
 #: A run has stalled when its error has not halved in so many iterations.
-PATIENCE = 1500
+_PATIENCE = 1500
 #: After so many, and an eighth of the run, it first asks whether rounding or noise is the cause.
 _FIRST_INQUIRY = 30
 #: A ray is followed once the parameters have grown so many times and have had so long to settle,
@@ -47,15 +48,18 @@ class Judge:
         self.space, self.memory, self.control, self.field = space, memory, control, field
         self.steps, self.trial, self.square = steps, trial.terms.tensors(space), trial.square
         self.curvature, self.tolerance = curvature * trial.stiffness, tolerance
-        self.sizes = _accuracy.sizes_of_terms(self.trial)
-        self.peak = _accuracy.raised_peak(space, memory.peak, self.sizes)
-        if not control.has_trial:  # one step may solve the problem, and leave no gradient
-            self.peak[: space.n] = self.peak[: space.n].maximum(start.abs())
+        self.sizes = accuracy.sizes_of_terms(self.trial)
+        sizes = self.sizes.clone()
+        if control.iteration == control.opened_at:
+            # The first step may solve the problem, and leave no gradient. From an infeasible
+            # start, its normals are as large as the steps are short.
+            sizes[: space.n] = start.abs().maximum(self.trial.field.abs())
+        self.peak = accuracy.raised_peak(space, memory.peak, sizes)
         self.error = self._error(self.trial.residual.abs())
 
     def _error(self, residual: Tensor) -> float:
         known = (self.space, self.control, self.steps, self.trial, residual, self.sizes, self.peak)
-        return _accuracy.relative_error(*known, self.curvature, self.tolerance)
+        return accuracy.relative_error(*known, self.curvature, self.tolerance)
 
     def still_holds(self) -> bool:
         """Whether the ending does. An unchanged problem has the same error at the same point."""
@@ -77,11 +81,12 @@ class Judge:
             control.milestone, control.milestone_at = error, control.iteration
             control.inquiry_due = control.iteration + _FIRST_INQUIRY + control.iteration // 8
         idle = control.iteration - control.milestone_at
-        is_over = is_stuck or control.is_closing or idle >= PATIENCE
+        is_over = is_stuck or control.is_closing or idle >= _PATIENCE
         is_runaway = control.extent > _RUNAWAY * max(control.first_extent, control.tested_extent)
         if not (is_over or is_runaway) and control.iteration < control.inquiry_due:
             return "running"
         control.inquiry_due = control.iteration + max(idle // 2, _FIRST_INQUIRY)
+        control.metric_due = min(control.metric_due, control.iteration + 2)
         if self._is_rounding():
             return "rounding"
         if self._is_noisy():
@@ -96,7 +101,7 @@ class Judge:
         (start,) = space.dots((self.peak, self.peak * self.steps.joint))
         if self.square > space.eps * start and control.extent > 4 * control.first_extent:
             return False
-        floor = _accuracy.rounding_floor(space, self.field, self.trial)
+        floor = accuracy.rounding_floor(space, self.field, self.trial)
         unexplained = self._error((residual.abs() - floor).clamp_(min=0))
         return unexplained <= max(self.tolerance, space.eps ** (2 / 3))
 
@@ -108,19 +113,21 @@ class Judge:
     def _refuse_unsolvable(self, is_urgent: bool) -> None:
         space, control, steps, trial = self.space, self.control, self.steps, self.trial
         patience = _SEARCH + control.iteration // 2
-        if _certificates.seems_infeasible(space, steps, trial) and _certificates.is_infeasible(
+        if certificates.seems_infeasible(space, steps, trial) and certificates.is_infeasible(
             space, steps, trial, patience
         ):
             raise InfeasibleError(
                 "The problem is infeasible: its constraints have no point in common within "
-                f"{_certificates.beyond_reach(space):.0e} times the size of the parameters. Check "
+                f"{certificates.beyond_reach(space):.0e} times the size of the parameters. Check "
                 "that the constraints can all be met. This step changed nothing."
             )
         is_due = control.iteration >= _SETTLING and control.extent > 2 * control.tested_extent
-        if control.extent <= _GROWTH * control.first_extent or not (is_due or is_urgent):
+        if control.extent <= _GROWTH * control.first_extent:
+            return
+        if not (is_urgent or (is_due and certificates.seems_unbounded(space, steps, trial))):
             return
         control.tested_extent = control.extent
-        if _certificates.is_unbounded(space, self.field, steps, trial, self.peak, patience):
+        if certificates.is_unbounded(space, self.field, steps, trial, self.peak, patience):
             raise UnboundedError(
                 "The problem is unbounded: the parameters grow without bound, and the objective "
                 "falls all the way. Check the signs in the loss, or add the constraint that is "
@@ -130,7 +137,7 @@ class Judge:
 
     def why_stalled(self) -> str:
         control = self.control
-        if _certificates.seems_infeasible(self.space, self.steps, self.trial):
+        if certificates.seems_infeasible(self.space, self.steps, self.trial):
             cause = "No feasible point is near: check that the constraints can all be met."
         elif control.error > 1e-3 and control.extent > _GROWTH**3 * control.first_extent:
             cause = "The parameters keep growing: the problem may be unbounded."
@@ -139,6 +146,8 @@ class Judge:
                 "If the problem is ill-conditioned, use AdaN, which takes the same regularizers. "
                 "If the loss has kinks, move its non-smooth terms into `regularizers`."
             )
+        if any(isinstance(term.op, prox.AffineSet | prox.HalfSpace) for term in self.space.places):
+            cause += ' Write a linear constraint on entries in unlike units as a Box with a "map".'
         if self.space.eps > torch.finfo(torch.float64).eps:
             cause += " float64 may get further."
         error = f"{control.error:.0e}" if math.isfinite(control.error) else "infinity"

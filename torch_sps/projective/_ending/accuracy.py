@@ -20,6 +20,8 @@ from torch_sps.projective._trial import Terms
 _FREE_SHARE = 1e-3
 #: The units in the last place by which rounding may have changed each term.
 _ULPS = 4
+#: A trial that rounding has blurred by more than this share proves nothing.
+_BLURRED = 1e-3
 #: An operator that couples entries, as by an SVD, spreads this much more over them all.
 _COUPLED_ULPS = 8
 
@@ -56,21 +58,20 @@ def relative_error(
     n, x, y, weights = space.n, trial.x, trial.y, steps.joint
     shares = (residual / peak).nan_to_num_(0)
     ones, scaled, weighted = torch.ones_like(shares), residual * weights, sizes * weights
-    elastic, slope = curvature, trial.field.abs()
+    elastic, slope = curvature * x, trial.field.abs()
     # What a step along the gradient would gain, were it not for the regularizers.
-    gain = (slope / elastic).nan_to_num_(math.inf, math.inf).minimum(x.abs())
-    elastic = elastic * x
+    gain = (slope / curvature).nan_to_num_(math.inf, math.inf).minimum(x.abs())
     numbers = space.dots(
         *((shares, shares), (ones, ones), (x, x), (slope, ones[:n])),
         *((residual[:n], scaled[:n]), (sizes[:n], weighted[:n]), (elastic, elastic * steps.rho)),
-        *((x, x / steps.rho), (slope, gain), (elastic, x)),
+        *((x, x / steps.rho), (slope, gain), (elastic, x), (slope, slope * steps.rho)),
         dual=[
             *((residual[n:], scaled[n:]), (sizes[n:], weighted[n:]), (y, y * steps.tau)),
             *((y.abs(), residual[n:]), (y.abs(), trial.points.abs())),
         ],
     )
     entrywise, count, extent, has_slope, primal, forces, restoring, length = numbers[:8]
-    gained, energy, dual, values, duals, worth, penalties = numbers[8:]
+    gained, energy, steepness, dual, values, duals, worth, penalties = numbers[8:]
     control.extent = max(control.extent, math.sqrt(extent))
     control.first_extent = control.first_extent or control.extent
     # A solution at zero, or one with no force on it, leaves nothing to compare with but the past.
@@ -80,14 +81,32 @@ def relative_error(
         entrywise, count = space.dots(dual=[(shares[n:], shares[n:]), (ones[n:], ones[n:])])
         errors = [math.sqrt(_ratio(dual, values + length))]
     else:
+        forces += _FREE_SHARE**2 * restoring + min(duals, length)
+        scale = math.sqrt(steepness) * math.sqrt(length) + tolerance * energy
         errors = [
-            math.sqrt(_ratio(primal, forces + _FREE_SHARE**2 * restoring + min(duals, length))),
+            math.sqrt(_ratio(primal, forces)),
             min(dual_error, math.sqrt(_ratio(dual, length))),
-            _ratio(worth, penalties + gained + _FREE_SHARE * tolerance * energy),
+            _ratio(worth, penalties + gained + _FREE_SHARE * scale),
         ]
-    if math.sqrt(extent) <= vanishing**1.5 * control.extent:
+        # A subgradient is a difference of points over a step. Too short a step leaves it unknown.
+        blur = torch.finfo(space.dtype).eps * math.sqrt(_ratio(length + values, forces))
+        errors += [blur] if space.places and blur > 10 * _BLURRED else []
+    if math.sqrt(extent) <= vanishing**1.5 * control.first_extent:
         errors = []
-    return max([math.sqrt(_ratio(entrywise, count)), *errors])
+    error = max([math.sqrt(_ratio(entrywise, count)), *errors])
+    if error < _BLURRED and (blur := _coupling_blur(space, steps, trial, length)) > _BLURRED:
+        return blur
+    return error
+
+
+def _coupling_blur(space: Space, steps: Steps, trial: Terms, length: float) -> float:
+    """The share of x that is lost where an operator mixes entries whose units are far apart."""
+    mixing = [t for t in space.split if t.map is None and space.coupled_dims(t) != ()]
+    if not mixing or not length:
+        return 0.0
+    sizes = space.pooled(trial.points.abs(), space.dual) * space.mask(mixing)[space.n :]
+    lost = space.adjoint(sizes * torch.finfo(space.dtype).eps)
+    return math.sqrt(space.dots((lost, lost / steps.rho))[0] / length)
 
 
 def _has_no_pull(space: Space, control: Control, trial: Terms, vanishing: float) -> bool:
