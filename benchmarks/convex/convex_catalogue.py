@@ -22,7 +22,7 @@ def cancer() -> Any:
     return X, 2.0 * y - 1
 
 
-def libsvm(name: str, dense: bool = False) -> Any:
+def libsvm(name: str, dense: bool = False) -> tuple[Any, Any]:
     """Raises FileNotFoundError unless the folder TORCH_SPS_DATA holds the file."""
     data = load_libsvm(Path(os.environ.get("TORCH_SPS_DATA", "")) / name)
     return data.features.toarray() if dense else data.features, data.labels

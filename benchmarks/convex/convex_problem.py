@@ -20,7 +20,7 @@ class Problem:
     #: Takes the variables, and returns the smooth part. None if there is none.
     loss: Callable[..., Tensor] | None
     #: Regularizer groups, whose "params" are positions among the variables.
-    regularizers: list[dict[str, Any]]
+    regularizers: list[Any]
     #: Takes a CVXPY variable for each of ours, and returns the objective and then any constraints.
     model: Callable[..., Any]
     #: The specialist's name, and a function that returns its values of the variables.

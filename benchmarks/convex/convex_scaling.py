@@ -5,12 +5,14 @@ thread. Memory is the growth of the peak resident size during the first step.
 """
 
 import argparse
+import itertools
 import multiprocessing
 import resource
 import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -40,19 +42,20 @@ def measure(name: str, size: int) -> tuple[float, float]:
     warnings.filterwarnings("ignore", "Sparse CSR tensor support")
     optimizer, closure = PROBLEMS[name](300).optimizer()
     optimizer.step(closure)
-    problem, factor, solves = PROBLEMS[name](size), System.factor, []
+    problem = PROBLEMS[name](size)
+    factor, solves = System.factor, itertools.count()
 
     def counted(*arguments: Any) -> Any:
-        solves.append(None)
+        next(solves)
         return factor(*arguments)
 
-    System.factor = counted  # type: ignore[method-assign]
     peak, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-    optimizer, closure = problem.optimizer()
-    optimizer.step(closure)
+    with mock.patch.object(System, "factor", counted):
+        optimizer, closure = problem.optimizer()
+        optimizer.step(closure)
     seconds = time.process_time() - began
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak
-    return 1000 * seconds / len(solves), grown / 1024
+    return 1000 * seconds / next(solves), grown / 1024
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torch_sps import prox
 
 
-def _nearest(y: np.ndarray, regularizers: list[dict[str, Any]], rest: Any) -> Problem:
+def _nearest(y: np.ndarray, regularizers: list[Any], rest: Any) -> Problem:
     """‖x − y‖²/2 plus the regularizers. `rest` gives CVXPY their sum, and then any constraints."""
     target = torch.tensor(y)
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._vectors import dot
-from ._certificates import refuse_infeasible
+from ._infeasible import refuse_infeasible
 from ._interior import interior_point
 from ._model import Answer, Model
 from ._scales import Scales
@@ -73,17 +73,18 @@ class _Rounds:
 
     def run(self, goal: float, budget: int) -> bool:
         """Returns whether the error fell to `goal`, or as far as rounding lets it."""
-        model, least, idle = self.model, math.inf, 0
+        model, least, idle, infeasibility = self.model, math.inf, 0, math.inf
         while budget > 0:
             self._begin_round(self.stiffness)
             steps, imbalance = self._minimize(goal, min(budget, _ROUND_BUDGET))
             budget -= steps
-            previous, infeasibility = self.error, self._infeasibility()
+            previous, before, infeasibility = self.error, infeasibility, self._infeasibility()
             if imbalance is None:
                 self.error = max(infeasibility, self._relative(self.slope + model.pull(self.trial)))
                 continue
-            self.error = max(infeasibility, imbalance, self._shortfall() / 100)
-            if self.error > goal and infeasibility > previous / 2:
+            shortfall = self._shortfall() if infeasibility < 1e-6 else 0.0
+            self.error = max(infeasibility, imbalance, shortfall / 100)
+            if self.error > goal and infeasibility > before / 2:
                 if 1 / self.stiffness < infeasibility <= model.leeway:
                     self.error = imbalance  # the multipliers would grow for ever, and to no avail
                     return True
@@ -135,10 +136,14 @@ class _Rounds:
             if blind:  # a small remainder is rounding
                 return count, self._relative(tug) if left < 1e-3 else left
             if count < budget:
-                rows = zip(
-                    self.blocks, self.shifted, self.mus, self.scales.sizes, self.jolts, strict=True
-                )
-                parts = [part for block, *row in rows for part in block.curvature(*row)]
+                rows = self.shifted, self.mus, self.scales.sizes
+                parts = [
+                    part
+                    for block, jolt, v, mu, sizes in zip(
+                        self.blocks, self.jolts, *rows, strict=True
+                    )
+                    for part in block.curvature(v, mu, sizes, jolt)
+                ]
                 direction = model.system.factor(model.damping + self.tether, parts)(-gradient, 0.1)
                 blind = not self._advance(direction, dot(gradient, direction))
         return budget, None

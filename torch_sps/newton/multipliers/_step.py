@@ -12,27 +12,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sps.foundation.endings import NotFiniteError, UnboundedError
+from torch_sps.foundation.endings import NotFiniteError
 
 from .._base import RUNNING
 from .._derivatives import FlatParameters, Objective, Point
 from .._vectors import dot, is_finite, norm
-from ._certificates import falls_along_ray, infeasible, slope_along_ray
+from ._infeasible import infeasible
 from ._lagrangian import solve
 from ._linear import BAND_SIZE, Dense, IndefiniteError, Products, Sparse, System, by_combs
 from ._model import Answer, Model
-from ._run import FIRST_DAMPING, Evidence, Run
+from ._run import Evidence, Run
 from ._scales import Scales
 from ._structure import projected, structured
 from ._terms import Block, bounds_of
+from ._unbounded import review_long_move, review_ray, unbounded
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-16, 1e30
 #: Damping beyond this is for a loss that is not convex, and not for rounding.
 _SLIGHT_DAMPING = 1e-4
-_UNBOUNDED = (
-    "The objective is unbounded: it falls without end where the constraints allow. Nothing was "
-    "changed. Check the sign of the loss, or add a bound or a penalty."
-)
 
 
 class Options(NamedTuple):
@@ -73,8 +70,7 @@ class ProximalStep:
         self._measure(system.diagonal)
         model, answer = self._solve(system)
         if self._scales.length(answer.move) > 1e3:
-            self._refuse_infeasible()
-            self._refuse_unbounded(model, answer)
+            review_long_move(model, answer, self._scales, self._loss_at)
         target = structured(self.blocks, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
         promise = max(dot(p, model.curved(p)) for p in (move, answer.move))
@@ -240,59 +236,18 @@ class ProximalStep:
             run.damping += (promise / length if length else 0.0) * (0.25 / (share or 1e-3) - 1)
         run.damping = min(max(run.damping, _LEAST_DAMPING), _MOST_DAMPING / 100)
 
-    def _refuse_unbounded(self, model: Model, answer: Answer) -> None:
-        """After a very long move, see whether the objective falls without end along it."""
-        # From the far end, the constraints that bend the move have done so, and the next is a ray.
-        ray = answer.move
-        for _ in range(2):
-            model = model._replace(
-                centre=model.centre + ray, gradient=model.gradient + model.system.hessian.times(ray)
-            )
-            try:
-                answer = solve(model, answer.multipliers, answer.scales, ceiling=0.0)
-            except IndefiniteError:
-                return
-            ray = answer.move
-            if not self._scales.length(ray) > 1e2:
-                return
-        self._refuse_ray(model._replace(gradient=self.gradient), ray)
-
-    def _refuse_ray(self, model: Model, ray: Tensor) -> None:
-        scales = self._scales
-        sizes = ray.abs() * scales.metric / scales.force
-        ray = ray.where(sizes > max(1e-10, self.epsilon) * sizes.max(), 0.0)
-        slope = slope_along_ray(model, ray, scales)
-        if slope < 0 and falls_along_ray(
-            lambda length: self.objective.evaluate(self._held(self.x + length * ray)).loss,
-            self.start.loss,
-            dot(self.gradient, ray),
-            slope,
-            4 * self.epsilon * dot(model.system.diagonal, ray.square()),
-        ):
-            raise UnboundedError(_UNBOUNDED)
+    def _loss_at(self, x: Tensor) -> float:
+        return self.objective.evaluate(self._held(x)).loss
 
     def _refuse_runaway(self, model: Model, end: Point) -> None:
         """A loss that bends down, or flattens out, can fall without end in modest steps."""
-        move = end.x.double() - self.x
-        if (
-            end.loss < min(2 * self.start.loss, 0)
-            and dot(move, model.system.hessian.times(move)) < 0
-        ):
-            self._refuse_ray(model, move)
+        move, start = end.x.double() - self.x, self.start.loss
+        if end.loss < min(2 * start, 0) and dot(move, model.system.hessian.times(move)) < 0:
+            review_ray(model, move, self._scales, self._loss_at)
         largest = torch.finfo(self.params.dtype).max
         far = float(end.x.abs().max()) > max(largest**0.4, float(self.x.abs().max()))
-        if end.loss < self.start.loss and (far or end.loss < -(largest**0.8)):
-            raise UnboundedError(_UNBOUNDED)
-
-    def _refuse_infeasible(self) -> None:
-        """Far out, a conflict between constraints is lost in rounding, so look for it near zero."""
-        zero, nowhere = torch.zeros_like(self.x), self.x.new_zeros(0, dtype=torch.long)
-        sets = [block for block in self.blocks if block.op.is_constraint]
-        system = System(Sparse(nowhere, nowhere, zero[:0], (len(zero),) * 2), zero, "auto")
-        duals = [torch.zeros_like(block.offset) for block in sets]
-        scales = Scales(sets, zero, zero, zero, duals)
-        model = Model(zero, zero, system, FIRST_DAMPING * scales.metric, sets, self.epsilon)
-        solve(model, duals, scales, model.leeway / 10)
+        if end.loss < start and (far or end.loss < -(largest**0.8)):
+            raise unbounded()
 
 
 def _finite(values: Tensor) -> Tensor:

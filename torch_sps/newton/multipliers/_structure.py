@@ -39,7 +39,8 @@ def structured(blocks: Sequence[Block], x: Tensor, answer: Answer) -> Tensor:
 
 
 def _reconciled(pairs: Sequence[tuple[Block, Tensor]], x: Tensor) -> Tensor:
-    x, numbers, resolved = x.clone(), {}, []
+    x, resolved = x.clone(), []
+    numbers: dict[tuple[int, torch.Size], int] = {}
     for block, z in pairs:
         if block.direct is None:
             continue
