@@ -50,7 +50,7 @@ def decibels(picture: Tensor, original: Tensor) -> float:
 
 
 def draw(pictures: Pictures) -> Figure:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
     for axes, (name, picture) in zip(
         figure.subplots(1, 3), pictures._asdict().items(), strict=True
     ):

@@ -56,10 +56,12 @@ def _differences(x: Tensor) -> Tensor:
     return torch.stack([pad(x.diff(dim=0), (0, 0, 0, 1)), pad(x.diff(dim=1), (0, 1))])
 
 
-def denoising(side: int = 31) -> Problem:
+def denoising(clean: np.ndarray | None = None) -> Problem:
+    """A square picture, by default a part of the cameraman's, with noise added."""
     from skimage import data, restoration
 
-    clean = data.camera()[100 : 100 + 4 * side : 4, 200 : 200 + 4 * side : 4] / 255
+    clean = data.camera()[100:224:4, 200:324:4] / 255 if clean is None else clean
+    side = len(clean)
     y = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)
 
     def rest(x: Any) -> list[Any]:

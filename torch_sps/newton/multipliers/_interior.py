@@ -139,6 +139,8 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, list[Tensor]] 
             blocking = max(row.follow(direction) for row in rows)
             if product is None:
                 reached = sum(row.gap(1 / max(blocking, 1)) for row in rows)
+                for row in rows:  # a predictor that got only so far overstates its second order
+                    row.d_slack /= math.sqrt(max(blocking, 1))
                 product = min(reached / gap, 1) ** 3 * gap / pairs
         t = 1 / max(blocking / 0.995, 1)
         if not t > 1e-8:
