@@ -1,9 +1,9 @@
 """How the time and the peak memory of a fused step grow with parameters and regularizers.
 
-    python benchmarks/steps/step_scaling.py [--millions 100]
+    python benchmarks/steps/step_scaling.py [--millions 50]
 
 Memory is the growth of the process's peak resident size from the first step on, as copies of the
-parameter, so it needs Linux. The largest case takes 6 GB.
+parameter, so it needs Linux. The largest case takes 3 GB.
 """
 
 import argparse
@@ -52,7 +52,7 @@ def measure(
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--millions", type=int, default=100, help="the largest size")
+    parser.add_argument("--millions", type=int, default=50, help="the largest size")
     largest = parser.parse_args(argv).millions * 10**6
     cases = [(largest // 5, count) for count in (0, 1, 2, 8)] + [(largest, 2)]
     runs = [

@@ -1,4 +1,4 @@
-// ProxAdamW for one element. torch_sps/adamw/_plain.py is the same in PyTorch.
+// ProxAdamW for one element. torch_sps/adamw/_update.py is the same in PyTorch.
 #pragma once
 
 #include "adamw/concave.h"
