@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_sps.adamw import budget
@@ -101,7 +102,7 @@ def _slope(term: Term, lr: float) -> float:
     unscaled = Term(term.base, term.slots, term.keys, term.joint, term.base, term.source)
     for _ in range(_PROBES if size > 0 else 0):
         moved = resolvents.resolve_at(unscaled, list(x.values()), tau)
-        move = _length({slot: x[slot] - part for slot, part in zip(x, moved, strict=True)})
+        move = _length({s: torch.dist(x[s], part) for s, part in zip(x, moved, strict=True)})
         if move <= size / 100:
             return move / tau / math.sqrt(sum(slot.param.numel() for slot in x))
         tau /= 30
@@ -109,4 +110,5 @@ def _slope(term: Term, lr: float) -> float:
 
 
 def _length(parts: Mapping[Slot, Tensor]) -> float:
-    return math.sqrt(measures.total({slot: part.square().sum() for slot, part in parts.items()}))
+    squares = {slot: torch.linalg.vector_norm(part).square() for slot, part in parts.items()}
+    return math.sqrt(measures.total(squares))
