@@ -3,8 +3,6 @@
 import copy
 import datetime
 import math
-import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from support.newton_problems import METHODS, flat, for_lbfgs, run, samples
+from support.ranks import run_on_two_ranks
 from torch import nn
 from torch.testing import assert_close
 
@@ -107,20 +106,7 @@ def copied(optimizer):
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    path = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
-    loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = {**os.environ, "PYTHONPATH": path, "GLOO_SOCKET_IFNAME": loopback}
-    workers = [
-        subprocess.Popen([sys.executable, __file__, str(rank), folder], env=environment)
-        for rank in range(2)
-    ]
-    try:
-        assert [worker.wait(timeout=600) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
-    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+    return run_on_two_ranks(__file__, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("method", METHODS)

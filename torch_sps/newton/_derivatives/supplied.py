@@ -23,15 +23,15 @@ class SuppliedHessian(Hessian):
         hvp: Callable[..., Any] | None,
     ) -> None:
         super().__init__(params, x)
-        self._hessian = hessian and _at_point(hessian, x, arguments=0)
-        self._hvp = hvp and _at_point(hvp, x, arguments=1)
+        self._hessian, self._hvp = hessian, hvp
+        self._wants_x: dict[int, bool] = {}
         self._matrix: Tensor | None = None
         self.row_cost = 1.0 if hessian is None else 0.0 if hvp is None else 1 / 16
 
     def product(self, vector: Tensor) -> Tensor:
         if self._hvp is None:
             return self._given_matrix() @ vector
-        result = self._hvp(vector.clone())
+        result = self._call(self._hvp, vector.clone())
         pieces = result if isinstance(result, list | tuple) else [result]
         if len(pieces) == len(self._params.sizes):
             sized = zip(pieces, self._params.sizes, strict=True)
@@ -42,10 +42,16 @@ class SuppliedHessian(Hessian):
     def matrix(self) -> Tensor:
         return super().matrix() if self._hessian is None else self._given_matrix().to_dense()
 
+    def _call(self, function: Callable[..., Any], *rest: Tensor) -> Any:
+        if len(rest) not in self._wants_x:
+            self._wants_x[len(rest)] = _takes_point(function, len(rest))
+        with torch.enable_grad():
+            return function(self._x.clone(), *rest) if self._wants_x[len(rest)] else function(*rest)
+
     def _given_matrix(self) -> Tensor:
         if self._matrix is None:
             assert self._hessian is not None
-            result, sizes = self._hessian(), self._params.sizes
+            result, sizes = self._call(self._hessian), self._params.sizes
             if _is_blocks(result, len(sizes)):  # as torch.autograd.functional.hessian returns
                 rows = [
                     torch.cat([self._tensor(b, "hessian").reshape(size, -1) for b in row], dim=1)
@@ -82,13 +88,12 @@ def _is_blocks(value: Any, count: int) -> bool:
     )
 
 
-def _at_point(function: Callable[..., Any], x: Tensor, arguments: int) -> Callable[..., Any]:
-    """Give x first, as SciPy does, to a function that cannot do without one more argument."""
-    leading: tuple[Tensor, ...] = ()
+def _takes_point(function: Callable[..., Any], arguments: int) -> bool:
+    """Whether a function cannot do without one more argument, as SciPy's take x first."""
     try:
-        inspect.signature(function).bind(*[x] * arguments)
+        inspect.signature(function).bind(*range(arguments))
     except TypeError:
-        leading = (x.clone(),)
+        return True
     except ValueError:  # a built-in, such as a matrix's mv, has no signature
         pass
-    return torch.enable_grad()(lambda *rest: function(*leading, *rest))
+    return False
