@@ -8,7 +8,7 @@ BUILD_INPUTS := pyproject.toml setup.py .venv/settings $(shell find csrc -type f
 BUILD_SETTINGS := $(foreach name,TORCH_CUDA_ARCH_LIST TORCH_SPS_CUDA CUDA_HOME CXX CPPFLAGS \
 	CXXFLAGS LDFLAGS,$(name)=$($(name)))
 
-.PHONY: demo test lint test-install test-platforms gpu-report benchmark-tools clean always
+.PHONY: demo test lint docs test-install test-platforms gpu-report benchmark-tools clean always
 
 # Trains DRSLR. Pass a file and flags as `make demo ARGS="a9a --method ps"`.
 demo: .venv/examples.stamp
@@ -17,12 +17,15 @@ demo: .venv/examples.stamp
 test: lint
 	$(PYTEST) -n $(WORKERS) --dist worksteal $(ARGS)
 
-lint: .venv/test.stamp
+lint: docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/mkdocs build --strict --quiet --site-dir build/site
+
+# The manual with its generated reference, as build/site/index.html.
+docs: .venv/test.stamp
+	$(BIN)/mkdocs build --strict --quiet
 
 # Slow: installs the wheel and a git URL into new environments, on two versions of torch.
 test-install: .venv/test.stamp

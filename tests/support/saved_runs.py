@@ -16,7 +16,7 @@ from torch import nn
 import torch_sps
 from torch_sps import baselines, prox
 from torch_sps.foundation.checkpoint import FORMAT_VERSION
-from torch_sps.newton import NewtonMethod
+from torch_sps.newton import SecondOrderOptimizer
 from torch_sps.schedules import SPSDecay, SPSFixed
 
 FOLDER = Path(__file__).parents[1] / "releases" / "saved"
@@ -30,6 +30,28 @@ class Case(NamedTuple):
     dtype: torch.dtype = torch.float64
     schedule: object = None
     inside_solution: bool = False
+    #: The regularizer groups, given the matrix and the vector; by default `overlapping`.
+    regularizers: object = None
+
+
+def overlapping(matrix, vector):
+    return [
+        {"params": [matrix], "prox": prox.L1(0.5)},
+        {"params": [matrix], "prox": prox.GroupLasso(0.2, dim=1)},
+        {"params": [vector], "prox": prox.Box(torch.tensor([-1.0, 0.0]), 2.0)},
+        {"params": [vector, matrix], "prox": prox.SecondOrderCone(2.0)},
+    ]
+
+
+def budgeted(matrix, vector):
+    return [{"prox": prox.Sparsity(0.5), "joint": True, "strength": 0.9, "ramp": (1, 5)}]
+
+
+def mapped(matrix, vector):
+    return [
+        {"params": [matrix], "prox": prox.L1(0.2), "map": torch.eye(6).diff(dim=0), "strength": 2},
+        {"params": [vector], "prox": prox.Box(-1.0, 2.0)},
+    ]
 
 
 LR = {"lr": 0.1}
@@ -42,6 +64,12 @@ CASES = {
     "SPSAdam-bfloat16-mid": Case(torch_sps.SPSAdam, LR, dtype=torch.bfloat16),
     "SPSAdam-solution-mid": Case(torch_sps.SPSAdam, LR, inside_solution=True),
     "ProjectiveSplitting": Case(torch_sps.ProjectiveSplitting),
+    "ProxAdamW": Case(torch_sps.ProxAdamW, LR),
+    "ProxAdamW-budget": Case(torch_sps.ProxAdamW, LR, dtype=torch.bfloat16, regularizers=budgeted),
+    "SPS-mapped-mid": Case(torch_sps.SPS, LR, regularizers=mapped),
+    "ProjectiveSplitting-mapped": Case(torch_sps.ProjectiveSplitting, regularizers=mapped),
+    "AdaN-mapped": Case(torch_sps.AdaN, stop=1, regularizers=mapped),
+    "GaussNewton": Case(torch_sps.GaussNewton, stop=1),
     "Tseng": Case(baselines.Tseng),
     "FRB": Case(baselines.FRB),
     "StochasticTseng": Case(baselines.StochasticTseng, LR),
@@ -66,13 +94,8 @@ class Run:
         self.model = nn.ParameterList([start[:6].view(3, 2).clone(), start[6:].clone()])
         matrix, vector = self.model
         options = dict(case.options)
-        if not issubclass(case.method, (NewtonMethod, torch_sps.DSEG)):
-            options["regularizers"] = [
-                {"params": [matrix], "prox": prox.L1(0.5)},
-                {"params": [matrix], "prox": prox.GroupLasso(0.2, dim=1)},
-                {"params": [vector], "prox": prox.Box(torch.tensor([-1.0, 0.0]), 2.0)},
-                {"params": [vector, matrix], "prox": prox.SecondOrderCone(2.0)},
-            ]
+        if case.regularizers or not issubclass(case.method, (SecondOrderOptimizer, torch_sps.DSEG)):
+            options["regularizers"] = (case.regularizers or overlapping)(matrix, vector)
         self.optimizer = case.method([{"params": [matrix]}, {"params": [vector]}], **options)
         self.parts = [self.model, self.optimizer]
         if case.schedule:
@@ -84,6 +107,8 @@ class Run:
     def closure(self):
         self.optimizer.zero_grad()
         x = self.point()
+        if self.case.method is torch_sps.GaussNewton:
+            return torch.cat([(x - x.roll(1) / 2 - 1).sinh(), x.square() / 6])
         loss = (x - x.roll(1) / 2 - 1).square().add(1).sqrt().sum() + x.pow(4).sum() / 40
         loss.backward()
         return loss
@@ -107,7 +132,7 @@ class Run:
     def outcome(self):
         """The point after each of three more steps, and the solution if there is one."""
         points = [self.take(1).point().detach() for _ in range(3)]
-        if hasattr(self.optimizer, "solution") and not isinstance(self.optimizer, NewtonMethod):
+        if hasattr(self.optimizer, "solution") and not isinstance(self.optimizer, SecondOrderOptimizer):
             with self.optimizer.solution():
                 points.append(self.point().detach())
         return torch.stack(points)
