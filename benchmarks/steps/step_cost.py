@@ -86,12 +86,14 @@ def extra_adam(params: list[Tensor]) -> Iteration:
 
 def beside_adamw(params: list[Tensor], plain: str, rows: dict[str, Regularize]) -> list[Entry]:
     """ProxAdamW under each of `rows`, and on the plain path under the one named."""
+    # Weights that others rewrite send the plain path through extra passes. It gets its own.
+    own = parameters([param.shape for param in params])
     return [
         Entry("AdamW, fused", twice(torch.optim.AdamW(params, fused=True))),
         Entry("no regularizer", twice(ProxAdamW(params, fused=True))),
         *(Entry(name, ours(ProxAdamW, params, regularize)) for name, regularize in rows.items()),
         Entry("AdamW, foreach", twice(torch.optim.AdamW(params, foreach=True)), is_peer=True),
-        Entry(f"{plain}, plain", ours(ProxAdamW, params, rows[plain], fused=False)),
+        Entry(f"{plain}, plain", ours(ProxAdamW, own, rows[plain], fused=False)),
     ]
 
 

@@ -155,12 +155,12 @@ def fsdp_layout(_, wrap, operators):
     assert_like_one_process(wrap, operators=operators)
 
 
-@case()
-def ranks_whose_shards_take_different_paths_agree(_):
+@case(method=METHODS)
+def ranks_whose_shards_take_different_paths_agree(_, method):
     def run(place):
         torch.manual_seed(0)
         params = [nn.Parameter(place(torch.randn(2, 3).double(), gaps)) for gaps in (False, True)]
-        optimizer = SPSAdam(params, 0.1)
+        optimizer = method(params, 0.1, regularizers=[{"prox": "l1", "weight": 0.01}])
         for _ in range(4):
             for param, size in zip(params, (1, 100), strict=True):
                 param.grad = place(size * torch.randn(2, 3).double().pow(5), False)
