@@ -100,7 +100,7 @@ class Update:
                 self._hold_back(pair, point, before, dual)
                 if pair[0] in self._shaped and keeps_zeros(terms[0].base):
                     point.masked_fill_(before == 0, 0)
-            torch._foreach_copy_(x, points)
+            torch._foreach_copy_(x, list(points))
         self._shaped.update(slot for term in terms for slot in term.slots)
 
     def finish(self) -> None:

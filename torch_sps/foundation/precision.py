@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-_MATMULS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+_BACKENDS: Any = torch.backends
+_MATMULS = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul)
 _EXACT = {"none", "ieee"}
 
 
