@@ -23,6 +23,8 @@ def norm(x: Tensor, dims: tuple[int, ...]) -> Tensor:
     """Euclidean norms over `dims`, which are kept. Wide, as float32 squares overflow and drift."""
     if not dims:
         return x.abs().to(wide_dtype(x))
+    if x.ndim - 1 not in dims and not x.requires_grad:  # where vector_norm is not vectorized
+        return x.to(wide_dtype(x)).square().sum(dims, keepdim=True).sqrt_()
     return torch.linalg.vector_norm(x, dim=dims, keepdim=True, dtype=wide_dtype(x))
 
 
