@@ -35,7 +35,7 @@ def _two_peaks(b: Tensor, x: Tensor) -> Tensor:
 
 def _rational(b: Tensor, x: Tensor) -> Tensor:
     degree = len(b) // 2
-    above = sum(b[k] * x**k for k in range(degree + 1))
+    above = b[0] + sum(b[k] * x**k for k in range(1, degree + 1))
     return above / (1 + sum(b[degree + k] * x**k for k in range(1, degree + 1)))
 
 
