@@ -9,6 +9,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
 from torch_sps import ProjectiveSplitting, prox
@@ -255,6 +257,24 @@ def test_it_resumes_bit_for_bit(duplicate):
     assert_same(snapshot(advance(resumed, 70)), snapshot(advance(original, 70)))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_distributed_checkpoint_resumes_the_published_iteration(tmp_path):
+    def make():
+        model = torch.nn.ParameterList([variable()])
+        return model, build(model[0], accelerate=False, rho=8.0, tau=1.0)
+
+    (model, optimizer), (twin, fresh) = make(), make()
+    for _ in range(5):
+        optimizer.step(lambda: squares(model[0]))
+    dcp.save(dict(zip("mo", get_state_dict(model, optimizer), strict=True)), checkpoint_id=tmp_path)
+    weights, state = get_state_dict(twin, fresh)
+    dcp.load({"m": weights, "o": state}, checkpoint_id=tmp_path)
+    set_state_dict(twin, fresh, model_state_dict=weights, optim_state_dict=state)
+    for _ in range(5):
+        optimizer.step(lambda: squares(model[0])), fresh.step(lambda: squares(twin[0]))
+    assert torch.equal(model[0], twin[0])
+
+
 def test_wrong_options():
     for option in ({"rho": 0}, {"tau": -1}, {"tolerance": math.nan}, {"scale": 0}):
         with pytest.raises(ValueError, match=next(iter(option))):
@@ -271,7 +291,10 @@ def fit_linear(wrap, rows):
     layer = torch.nn.Linear(8, 3, bias=False).double()
     model = wrap(layer)
     optimizer = build(layer.weight)
-    for _ in range(15):
+    for count in range(15):
+        if count == 7:
+            saved, optimizer = optimizer.state_dict(), build(layer.weight)
+            optimizer.load_state_dict(saved)
         optimizer.step(lambda: (model(A[rows]) - B[rows, None]).square().mean())
     optimizer.finalize()
     return getattr(layer.weight, "full_tensor", layer.weight.clone)().detach()

@@ -69,8 +69,8 @@ def extrapolate(
     count, newest = min(control.stored, memory.depth), (control.stored - 1) % memory.depth
     moves, changes = memory.moves[:count], memory.changes[:count]
     joint, residual = steps.arrays[2], trial.terms.residual
-    moves[newest] = found - memory.trial
-    changes[newest] = change = residual - memory.residual
+    space.subtract(found, memory.trial, out=moves[newest])
+    change = space.subtract(residual, memory.residual, out=changes[newest])
     numbers = space.dots((changes, change * joint), (changes, trial.ascent))
     gram = np.empty((count, count))
     if known := min(control.stored - 1, memory.depth):
@@ -80,15 +80,15 @@ def extrapolate(
     weights = _least_squares(gram, np.array(numbers[count:]), trial.square, space.dtype)
     if weights is None:
         return None
-    memory.expected[:] = expected = residual - space.combine(weights, changes)
+    expected = space.subtract(residual, space.combine(weights, changes), out=memory.expected)
     descent = expected * joint
     move = space.combine(-weights, moves)
-    move -= descent * control.stride
+    space.subtract(move, descent, control.stride, out=move)
     control.expected_square, excess = space.dots((expected, descent), (move, residual))
     if not math.isfinite(excess):
         return None
     if excess > 0:  # no solution lies on that side of the hyperplane
-        move -= trial.ascent * (excess / trial.square)
+        space.subtract(move, trial.ascent, excess / trial.square, out=move)
     move += found
     return move
 

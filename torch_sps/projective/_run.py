@@ -218,7 +218,7 @@ class Run:
             ascent = centered_ascent(space, trial)
             (square,) = space.dots((ascent, trial.terms.residual))
         alpha = max(trial.separation, 0.0) / square if square else 0.0
-        memory.fallback[:] = plain = point - ascent * alpha
+        plain = space.subtract(point, ascent, alpha, out=memory.fallback)
         if not self.accelerates:
             return plain
         further = _extrapolation.extrapolate(space, memory, control, self.steps, trial, found)

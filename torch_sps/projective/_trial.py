@@ -64,9 +64,10 @@ def try_steps(
     array, tensor = space.array, space.tensor
     (rho, tau, joint), (curvature, inverse_columns, rows) = steps.arrays, rule.arrays
     old_pull = array(space.adjoint(tensor(w))) if space.m else None
-    t = z - rho * (g if old_pull is None else g + old_pull)
+    t = space.step(z, rho, g if old_pull is None else g + old_pull, -1)
     moved = space.resolve(tensor(t), steps.merged, space.primal)
-    normal = (t - array(moved)) / rho
+    normal = t - array(moved)
+    normal /= rho
     moved = space.as_stored(moved)
     x, new = array(moved), array(field.at(moved))
     change, gap = new - g, z - x
@@ -80,7 +81,8 @@ def try_steps(
         # The published backward steps start from z. From x, they see the forward step's news.
         image = array(space.image(moved))
         start = array(space.image(tensor(z))) if rule.is_given else image
-        points = array(space.resolve(tensor(start + tau * w), steps.split, space.dual))
+        t = space.step(start, tau, w, 1)
+        points = array(space.resolve(tensor(t), steps.split, space.dual))
         slack = points - start
         drop = slack / tau
         y = w - drop

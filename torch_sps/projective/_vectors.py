@@ -45,6 +45,18 @@ class Vectors:
             return primal
         return np.concatenate((primal, dual)) if self._is_short else torch.cat([primal, dual])
 
+    def subtract(self, a: Array, b: Array, times: float = 1.0, out: Array = None) -> Array:
+        """a − times · b. Long vectors are read only once."""
+        if self._is_short:
+            return np.subtract(a, b if times == 1 else b * times, out=out)
+        return torch.sub(a, b, alpha=times, out=out)
+
+    def step(self, start: Array, steps: Array, direction: Array, sign: int) -> Array:
+        """start ± steps · direction."""
+        if self._is_short:
+            return start + steps * direction if sign > 0 else start - steps * direction
+        return torch.addcmul(start, steps, direction, value=sign)
+
     def combine(self, weights: np.ndarray, rows: Array) -> Array:
         """The sum of a matrix's rows with these weights."""
         if self._is_short:
