@@ -24,7 +24,9 @@ def overhead(operators: Sequence[prox.Prox], tensors: int = 1, repeats: int = 7)
     generator = torch.Generator().manual_seed(0)
     left, right = torch.randn(2, 50, 50, generator=generator).double()
     A, b = left * torch.logspace(0, -3, 50) @ right, left[0]
-    runs, inside = [], []
+    runs: list[list[float]] = []
+    inside: list[float] = []
+    params: list[Tensor] = []
 
     def closure() -> Tensor:
         began = time.perf_counter()

@@ -88,6 +88,8 @@ class Judge:
         control.inquiry_due = control.iteration + max(idle // 2, _FIRST_INQUIRY)
         control.metric_due = min(control.metric_due, control.iteration + 2)
         if self._is_rounding():
+            if error > self.space.eps ** (1 / 3):  # so much is forgiven that a runaway could hide
+                self._refuse_unsolvable(True)
             return "rounding"
         if self._is_noisy():
             return "noise"
@@ -98,8 +100,10 @@ class Judge:
         """Whether rounding explains the residual."""
         space, control, residual = self.space, self.control, self.trial.residual
         # Far enough out it explains any, so a run that has travelled must have something to show.
-        (start,) = space.dots((self.peak, self.peak * self.steps.joint))
-        if self.square > space.eps * start and control.extent > 4 * control.first_extent:
+        left, start = space.dots(
+            *((v[: space.n], v[: space.n] * self.steps.rho) for v in (residual, self.peak))
+        )
+        if left > space.eps * start and control.extent > 4 * control.first_extent:
             return False
         floor = accuracy.rounding_floor(space, self.field, self.trial)
         unexplained = self._error((residual.abs() - floor).clamp_(min=0))
