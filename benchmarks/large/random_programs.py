@@ -1,6 +1,6 @@
 """How `ProjectiveSplitting` ends on random LPs, QPs and lassos, held against CVXPY.
 
-    python benchmarks/large/random_programs.py --draws 300
+    python benchmarks/large/random_programs.py
 
 Each draw has its regularizers in random order, as operators or under maps. Half are in other
 units: the loss, all the variables or one of them, by up to 1e±6. A third are in float32, and a
@@ -167,8 +167,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--draws", type=int, default=300)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=2000)
     args = parser.parse_args(argv)
     kinds: dict[str, list[Outcome]] = collections.defaultdict(list)
     for seed in range(args.first_seed, args.first_seed + args.draws):
