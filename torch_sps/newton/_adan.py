@@ -105,7 +105,7 @@ class AdaN(WithRegularizers):
         gain, small = start.loss - point.loss, CLEAR * yardstick(point.loss, progress.first_loss)
         first, share, fewest = iteration.system.inverse(iteration.shift), _ROUGH, _FEWEST_MOVES
         if gain <= small:
-            share = ACCURACY / 4
+            share = ACCURACY / (4 if iteration.local.is_dear() else 1000)  # spare digits, if cheap
             if first and _is_near_bottom(iteration.bowl, point, 100 * small):
                 first, fewest = iteration.bowl.inverse(), _DEAR_MOVES  # it may see the run out
             elif newton.damped:  # the Hessian is no guide here, as at a kink

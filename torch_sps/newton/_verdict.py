@@ -126,7 +126,7 @@ class Judge:
         length = min(CLEAR * abs(point.loss) / slope, CLEAR * max(norm(outer.x), 1.0))
         other = objective.at(outer.x - gradient / slope * length)
         fall = point.loss - other.loss
-        clear = other.finite and fall > _HIDDEN * abs(point.loss)
+        clear = other.finite and fall > _HIDDEN * abs(point.loss) + self._grain()
         return other if clear and fall > self.iteration.blur(point) else None
 
     def _off_plateau(self, point: Point) -> Point | None:
@@ -138,7 +138,7 @@ class Judge:
         numb = (weight <= self.iteration.epsilon * math.sqrt(abs(point.loss))) & (point.x != 0)
         if not numb.any() or not self.iteration.system.is_finite():
             return None
-        objective, margin = self.iteration.objective, CLEAR * abs(point.loss)
+        objective, margin = self.iteration.objective, CLEAR * abs(point.loss) + self._grain()
         outer, edge = objective.outward(point).x, None
         near, far = 0.0, math.log2(torch.finfo(outer.dtype).max) / 2
         exponent = far
