@@ -68,7 +68,8 @@ def lbfgs_step(network: nn.Module) -> Callable[[], Tensor]:
 
 
 def train(network: nn.Module, step: Callable[[], Tensor], seconds: float) -> Run:
-    began, times, losses = time.process_time(), [], []
+    began, times = time.process_time(), []
+    losses: list[float] = []
     while (now := time.process_time() - began) < seconds or not losses:
         times.append(now)
         losses.append(float(step()))

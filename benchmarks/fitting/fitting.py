@@ -41,7 +41,7 @@ def gauss_newton(parameter: Tensor, closure: Callable[..., Any], **options: Any)
     return optimizer
 
 
-def lbfgs_step(params: list[Tensor], loss: Callable[[], Tensor]) -> Callable[[], Any]:
+def lbfgs_step(params: Sequence[Tensor], loss: Callable[[], Tensor]) -> Callable[[], Any]:
     """Twenty iterations a call, with strong Wolfe and no tolerance that could stop it early."""
     optimizer = torch.optim.LBFGS(
         params, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
@@ -75,13 +75,13 @@ def compare_on_nist(dtype: torch.dtype) -> None:
         return torch.tensor(found.x)
 
     details: list[tuple[str, str, float, float]] = []
-    methods = {"GaussNewton": ours}
+    methods: dict[str, Callable[..., Tensor]] = {"GaussNewton": ours}
     if dtype == torch.float64:
         methods["least_squares, defaults"] = scipy_default
         methods["least_squares, exact and tight"] = nist.Regression.scipy_from
     runs = [(problem, start) for problem in map(nist.load, nist.MODELS) for start in problem.starts]
     for name, solve in methods.items():
-        digits, seconds = timed(lambda s=solve: [p.digits(s(p, start)) for p, start in runs])
+        digits, seconds = timed(partial(list, (p.digits(solve(p, start)) for p, start in runs)))
         solved = sum(count >= 4 for count in digits)
         print(f"{name:32}{solved} of 54 to four digits, worst {min(digits):.1f}, {seconds:.1f} s")
     errors = sorted(((error, name) for name, _, error, _ in details), reverse=True)
@@ -165,11 +165,12 @@ def train(pinn: Pinn, method: str, seconds: float) -> list[tuple[float, float]]:
             note()
         return loss
 
-    step = {
+    makers: dict[str, Callable[[], Callable[[], Any]]] = {
         "GaussNewton": lambda: partial(GaussNewton(params).step, pinn.residuals),
         "AdaN": lambda: partial(AdaN(params).step, noting_loss),
         "LBFGS": lambda: lbfgs_step(params, pinn.loss),
-    }[method]()
+    }
+    step = makers[method]()
     began = time.process_time()
     while time.process_time() - began < seconds:
         step()

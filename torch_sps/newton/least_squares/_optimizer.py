@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -109,6 +109,10 @@ class GaussNewton(RegularizedSteps):
         super().__init__(
             params, options, regularizers=regularizers, process_group=process_group, **neutral
         )
+
+    if TYPE_CHECKING:  # the closure may take the index of the fits
+
+        def step(self, closure: Callable[..., Any] | None = None) -> Tensor: ...  # type: ignore[override]
 
     @property
     def statuses(self) -> list[Status]:
