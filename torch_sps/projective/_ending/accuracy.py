@@ -14,6 +14,7 @@ from torch_sps.projective._field import Field
 from torch_sps.projective._space import Space, random_signs
 from torch_sps.projective._steps import Steps
 from torch_sps.projective._trial import Terms
+from torch_sps.prox import AffineSet, HalfSpace
 
 #: Where no regularizer pulls, the gradient has only curvature times x to be compared with. That
 #: overstates the scale of a problem whose x is far from zero, so it counts for little.
@@ -61,17 +62,21 @@ def relative_error(
     elastic, slope = curvature * x, trial.field.abs()
     # What a step along the gradient would gain, were it not for the regularizers.
     gain = (slope / curvature).nan_to_num_(math.inf, math.inf).minimum(x.abs())
+    # The duals' forces before they cancel: exactly where G = I, and else by their norm.
+    mapped = y * space.mask(space.mapped)[n:] if space.mapped else y * 0
+    direct = space.adjoint((y - mapped).abs()) if len(space.split) > len(space.mapped) else x * 0
     numbers = space.dots(
         *((shares, shares), (ones, ones), (x, x), (slope, ones[:n])),
         *((residual[:n], scaled[:n]), (sizes[:n], weighted[:n]), (elastic, elastic * steps.rho)),
         *((x, x / steps.rho), (slope, gain), (elastic, x), (slope, slope * steps.rho)),
+        (direct, direct * steps.rho),
         dual=[
-            *((residual[n:], scaled[n:]), (sizes[n:], weighted[n:]), (y, y * steps.tau)),
+            *((residual[n:], scaled[n:]), (sizes[n:], weighted[n:]), (mapped, y * steps.tau)),
             *((y.abs(), residual[n:]), (y.abs(), trial.points.abs())),
         ],
     )
     entrywise, count, extent, has_slope, primal, forces, restoring, length = numbers[:8]
-    gained, energy, steepness, dual, values, duals, worth, penalties = numbers[8:]
+    gained, energy, steepness, pulls, dual, values, duals, worth, penalties = numbers[8:]
     control.extent = max(control.extent, math.sqrt(extent))
     control.first_extent = control.first_extent or control.extent
     # A solution at zero, or one with no force on it, leaves nothing to compare with but the past.
@@ -81,7 +86,7 @@ def relative_error(
         entrywise, count = space.dots(dual=[(shares[n:], shares[n:]), (ones[n:], ones[n:])])
         errors = [math.sqrt(_ratio(dual, values + length))]
     else:
-        forces += _FREE_SHARE**2 * restoring + min(duals, length)
+        forces += _FREE_SHARE**2 * restoring + pulls + min(duals, length)
         scale = math.sqrt(steepness) * math.sqrt(length) + tolerance * energy
         errors = [
             math.sqrt(_ratio(primal, forces)),
@@ -90,7 +95,8 @@ def relative_error(
         ]
         # A subgradient is a difference of points over a step. Too short a step leaves it unknown.
         blur = torch.finfo(space.dtype).eps * math.sqrt(_ratio(length + values, forces))
-        errors += [blur] if space.places and blur > 10 * _BLURRED else []
+        allowed = min(max(100 * tolerance, 30 * math.sqrt(space.eps)), 10 * _BLURRED)
+        errors += [blur] if space.places and blur > allowed else []
     if math.sqrt(extent) <= vanishing**1.5 * control.first_extent:
         errors = []
     error = max([math.sqrt(_ratio(entrywise, count)), *errors])
@@ -146,7 +152,9 @@ def rounding_floor(space: Space, field: Field, trial: Terms) -> Tensor:
 
 def _shared(space: Space, sizes: Tensor) -> Tensor:
     """For an entry that an operator couples with others, their mean size. For any other, zero."""
-    coupling = [term for term in space.places if space.coupled_dims(term) != ()]
+    # A linear constraint's normal is right entry by entry, and may hold entries of any units.
+    exact = [term for term in space.merged if isinstance(term.op, AffineSet | HalfSpace)]
+    coupling = [t for t in space.places if space.coupled_dims(t) != () and t not in exact]
     if not coupling:
         return torch.zeros_like(sizes)
     primal, dual = sizes.split([space.n, space.m])
