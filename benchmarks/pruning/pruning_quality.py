@@ -62,9 +62,7 @@ def column(table: Table, method: str, args: argparse.Namespace) -> dict[float, R
     tried = {lr: result(table.task, method, tuned_at, lr, 0, args)["loss"] for lr in rates}
     best = min(tried, key=tried.__getitem__)
     print(f"{method}: " + ", ".join(f"{tried[lr]:.3f} at lr {lr:g}" for lr in rates), flush=True)
-    seeds = dict.fromkeys(
-        () if method == "dense" else table.fractions, 0 if args.headline else args.other_seeds
-    )
+    seeds = dict.fromkeys(() if method == "dense" else table.fractions, args.other_seeds)
     return {
         fraction: [result(table.task, method, fraction, best, seed, args) for seed in range(count)]
         for fraction, count in {**seeds, tuned_at: args.seeds}.items()
@@ -127,7 +125,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=3, help="at the sparsity of the tuning")
     parser.add_argument("--other-seeds", type=int, default=3, help="at the other sparsities")
     parser.add_argument("--rates", type=float, nargs="+", help="in place of each network's three")
-    parser.add_argument("--headline", action="store_true", help="only the sparsity of the tuning")
     parser.add_argument("--cache", type=Path, default=Path("runs/pruning"))
     parser.add_argument("--picture", type=Path, help="draw accuracy against sparsity here")
     args = parser.parse_args(argv)
