@@ -23,7 +23,7 @@ lint: docs
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# The manual with its generated reference, as build/site/index.html.
+# The manual with its generated reference, as build/site/choosing.html.
 docs: .venv/test.stamp
 	$(BIN)/mkdocs build --strict --quiet
 

@@ -1,6 +1,53 @@
 site_name: torch_sps
 site_dir: build/site
 use_directory_urls: false
+nav:
+  - Choosing: choosing.md
+  - regularizers.md
+  - operators.md
+  - Guides:
+      - guides/networks.md
+      - guides/sparse-networks.md
+      - guides/games.md
+      - guides/convex.md
+      - guides/recipes.md
+      - guides/projective.md
+      - guides/fitting.md
+      - guides/newton.md
+      - guides/drslr.md
+  - endings.md
+  - integrations.md
+  - troubleshooting.md
+  - Methods:
+      - methods.md
+      - methods/proxadamw.md
+      - methods/budgets.md
+      - methods/sps.md
+      - methods/projective.md
+      - methods/newton.md
+      - methods/multipliers.md
+      - methods/gauss-newton.md
+      - methods/drslr.md
+      - methods/baselines.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/pruning.md
+      - benchmarks/networks.md
+      - benchmarks/steps.md
+      - benchmarks/convex.md
+      - benchmarks/large.md
+      - benchmarks/fitting.md
+      - benchmarks/newton.md
+      - benchmarks/drslr.md
+      - benchmarks/paper.md
+  - Reference:
+      - reference/optimizers.md
+      - reference/prox.md
+      - reference/tools.md
+      - reference/problems.md
+      - reference/baselines.md
+  - building.md
+  - architecture.md
 theme:
   name: material
   font: false
