@@ -28,6 +28,8 @@ def load(name: str, path: Path) -> tuple[nn.Module, Tensor, Tensor]:
     """The model with its embeddings frozen, and windows of tokens to train and to test on."""
     try:
         text = path.expanduser().read_text(encoding="utf-8-sig")
+        if "\0" in text:
+            raise ValueError(f"{path} holds NUL characters, as UTF-16 does")
         tokenizer = transformers.AutoTokenizer.from_pretrained(name)
         model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
     except (OSError, ValueError) as error:

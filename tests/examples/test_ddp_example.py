@@ -43,7 +43,9 @@ def test_two_processes_train_the_model_that_one_does(tmp_path, flags):
     assert penalties[1] == pytest.approx(penalties[0], rel=1e-3)
 
 
-@pytest.mark.parametrize(("method", "least_zeros"), [("proxadamw", 50), ("spsadam", 50), ("sps", 10)])
+@pytest.mark.parametrize(
+    ("method", "least_zeros"), [("proxadamw", 50), ("spsadam", 50), ("sps", 10)]
+)
 def test_the_defaults_give_a_sparse_and_accurate_model(capsys, method, least_zeros):
     example.main(["--method", method])
     accuracy, zeros = map(float, re.findall(r"([\d.]+)%", capsys.readouterr().out))

@@ -56,7 +56,7 @@ def test_a_step_under_capture_is_refused_and_changes_nothing(method, monkeypatch
         optimizer.step()
         if interrupted:
             with monkeypatch.context() as patch:
-                patch.setattr(optimizer._layout(), "devices", {torch.device("cuda", 0)})
+                patch.setattr(optimizer._layout(), "accelerators", {torch.device("cuda", 0)})
                 patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
                 with pytest.raises(RuntimeError, match="cannot be captured in a CUDA graph"):
                     optimizer.step()

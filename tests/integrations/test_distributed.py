@@ -20,6 +20,8 @@ from support.sharded_training import (
 )
 from support.training import assert_identical
 
+from torch_sps import ProjectiveSplitting
+
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 
 CHECKPOINTS = list(itertools.product(METHODS.values(), STOPS.values()))
@@ -69,4 +71,7 @@ def test_dcp_resumes_every_optimizer(tmp_path, name, form):
     else:
         save(*original.parts, tmp_path, flatten_optimizer_state_dict=form == "flat")
         load(*resumed.parts, tmp_path, flatten_optimizer_state_dict=form == "flat")
-    assert_identical(resumed.outcome(), original.outcome())
+    if case.method is ProjectiveSplitting:  # a new one has no acceleration's memory to be filled
+        saved_runs.assert_goes_on(resumed, [part.state_dict() for part in original.parts])
+    else:
+        assert_identical(resumed.outcome(), original.outcome())

@@ -32,7 +32,8 @@ def inputs(op):
 
 def test_the_table_covers_the_catalogue():
     built_in = {getattr(prox, name) for name in prox.__all__ if name[0].isupper()} - {prox.Prox}
-    assert {type(op) for op in OPERATORS.values()} == built_in
+    convex = {kind for kind in built_in if kind.is_convex}  # the others meet brute force
+    assert {type(op) for op in OPERATORS.values()} == convex
 
 
 @pytest.mark.parametrize("name", CASES)

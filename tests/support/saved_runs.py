@@ -132,7 +132,9 @@ class Run:
     def outcome(self):
         """The point after each of three more steps, and the solution if there is one."""
         points = [self.take(1).point().detach() for _ in range(3)]
-        if hasattr(self.optimizer, "solution") and not isinstance(self.optimizer, SecondOrderOptimizer):
+        if hasattr(self.optimizer, "solution") and not isinstance(
+            self.optimizer, SecondOrderOptimizer
+        ):
             with self.optimizer.solution():
                 points.append(self.point().detach())
         return torch.stack(points)
