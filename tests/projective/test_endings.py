@@ -43,7 +43,9 @@ def impatient(monkeypatch):
 
 def test_random_programs_end_as_cvxpy_says(impatient):
     program = load_script("benchmarks/large/random_programs.py").Program
-    outcomes = [program(seed).solve() for seed in (*range(40), 1022, 1073, 2034, 2085, 2191)]
+    outcomes = [
+        program(seed).solve() for seed in (*range(40), 1022, 1073, 2034, 2085, 2191, 3056)
+    ]
     assert [outcome for outcome in outcomes if outcome.is_wrong] == []
     assert {"infeasible", "unbounded", "tolerance"} <= {outcome.ending for outcome in outcomes}
     plain = [o for o in outcomes if o.is_well_scaled and o.dtype == torch.float64]
@@ -78,6 +80,16 @@ def test_an_entry_in_other_units_is_not_overlooked(unit, dtype):
     finish(optimizer, lambda: (x[0] - 1) ** 2 + x[1] / unit)
     optimizer.finalize()
     assert [x[0].item(), x[1].item() / unit] == pytest.approx([1, -1], rel=1e-5)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "operators", [[], [prox.L1(9.0), prox.Box(-2, 2)], [prox.NonNegative(), prox.L2(1.0)]]
+)
+def test_a_solution_at_zero(operators, dtype):
+    x, optimizer = start([1.0, -0.7], operators, dtype)
+    finish(optimizer, lambda: x @ x + x[0] * x[1] + (3 * x.sum() if operators else 0))
+    assert x.abs().max() < 1e-6
 
 
 def test_a_steep_start_does_not_flatter_the_error():

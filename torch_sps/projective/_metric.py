@@ -47,9 +47,11 @@ def curvature(
     cannot tell them: a bilinear term is the same if one is doubled and the other halved.
     """
     generator = torch.Generator().manual_seed(0)
+    # Near zero, a share of z would change B by less than its rounding.
+    sizes = z.abs().maximum((g.abs() / old).nan_to_num_(0, 0) * min(1e3 * space.eps / _REACH, 1.0))
     start = shape = prior * _centered(space, old / prior, sides).exp()
     for _ in range(_PASSES):
-        norms = _row_norms(space, field, z, g, shape, generator)
+        norms = _row_norms(space, field, z, g, sizes, shape, generator)
         if norms is None:
             return None
         change = _centered(space, norms, sides)
@@ -64,11 +66,17 @@ def curvature(
 
 
 def _row_norms(
-    space: Space, field: Field, z: Tensor, g: Tensor, shape: Tensor, generator: torch.Generator
+    space: Space,
+    field: Field,
+    z: Tensor,
+    g: Tensor,
+    sizes: Tensor,
+    shape: Tensor,
+    generator: torch.Generator,
 ) -> Tensor | None:
     """The norms of the rows of B's Jacobian, in the metric `shape`."""
     ones = torch.ones_like(z)
-    square, count = space.dots((z * shape, z), (ones, ones))
+    square, count = space.dots((sizes * shape, sizes), (ones, ones))
     length = max(_REACH, 8 * space.eps) * (math.sqrt(square / count) if square else 1.0)
     # Near the edge of the loss's domain, keep the signs of the entries and then come closer.
     for size, limit in ((length, None), (length, z.abs() / 4), (length / 100, z.abs() / 100)):

@@ -23,6 +23,8 @@ _FREE_SHARE = 1e-3
 _ULPS = 4
 #: A trial that rounding has blurred by more than this share proves nothing.
 _BLURRED = 1e-3
+#: Values that have fallen to this share of their peak are zero, however bad the first step was.
+_NOTHING = 1e-18
 #: An operator that couples entries, as by an SVD, spreads this much more over them all.
 _COUPLED_ULPS = 8
 
@@ -31,11 +33,6 @@ def sizes_of_terms(trial: Terms) -> Tensor:
     """For each entry of the residual, the size of the terms that it sums."""
     forces = trial.field.abs().add_(trial.normal.abs()).add_(trial.pull.abs())
     return torch.cat([forces, trial.points.abs().add_(trial.image.abs())])
-
-
-def raised_peak(space: Space, peak: Tensor, sizes: Tensor) -> Tensor:
-    """The largest terms so far. An entry has at least a trace of those that it is coupled with."""
-    return peak.maximum(sizes).maximum(_shared(space, sizes).mul_(space.eps ** (1 / 3)))
 
 
 def relative_error(
@@ -57,7 +54,9 @@ def relative_error(
     4. The objective that the dual part is worth, Σ |y|·|x_i − G x|, over the objective's terms.
     """
     n, x, y, weights = space.n, trial.x, trial.y, steps.joint
-    shares = (residual / peak).nan_to_num_(0)
+    # An entry has at least a trace of the terms of those that it is coupled with.
+    traces = _shared(space, sizes).mul_(space.eps ** (1 / 3))
+    shares = (residual / peak.maximum(traces)).nan_to_num_(0)
     ones, scaled, weighted = torch.ones_like(shares), residual * weights, sizes * weights
     elastic, slope = curvature * x, trial.field.abs()
     # What a step along the gradient would gain, were it not for the regularizers.
@@ -98,7 +97,8 @@ def relative_error(
         allowed = min(max(100 * tolerance, 30 * math.sqrt(space.eps)), 10 * _BLURRED)
         errors += [blur] if space.places and blur > allowed else []
     if math.sqrt(extent) <= vanishing**1.5 * control.first_extent:
-        errors = []
+        now, past = space.dots(dual=[(sizes[n:], sizes[n:]), (peak[n:], peak[n:])])
+        errors = [] if now <= _NOTHING**2 * past else errors
     error = max([math.sqrt(_ratio(entrywise, count)), *errors])
     if error < _BLURRED and (blur := _coupling_blur(space, steps, trial, length)) > _BLURRED:
         return blur
@@ -130,22 +130,26 @@ def _ratio(part: float, whole: float) -> float:
     return part / whole if 0 < whole < math.inf and part < math.inf else math.inf
 
 
-def rounding_floor(space: Space, field: Field, trial: Terms) -> Tensor:
+def rounding_floor(space: Space, field: Field, trial: Terms, compliance: Tensor) -> Tensor:
     """For each entry of the residual, how much of it the rounding of x and y explains.
 
     It changes each entry by a small share of itself, and scales the effect down to rounding. A
-    share as small as rounding would take a kink in the loss for noise.
+    share as small as rounding would take a kink in the loss for noise. `compliance` is how far a
+    force moves each entry against the loss's curvature: by that, rounding moves an x of zero too.
     """
     generator, share = torch.Generator().manual_seed(0), max(1e-3, 8 * space.eps)
     effect = sizes_of_terms(trial)
     forces, values = effect.split([space.n, space.m])
+    slack = forces * compliance * share
     for _ in range(4):
-        x = torch.addcmul(trial.x, trial.x, space.signs(generator), value=share)
+        signs = space.signs(generator)
+        x = torch.addcmul(trial.x, trial.x, signs, value=share)
         change = (field.at(x) - trial.field).nan_to_num_(0, 0, 0).abs_().div_(share)
         if space.m:
             y = trial.y * random_signs([space.m], generator).to(trial.y)
             change += space.adjoint(y).abs()
-            values.copy_(values.maximum((space.image(x) - trial.image).abs_().div_(share)))
+            moved = space.image(x + slack * signs) - trial.image
+            values.copy_(values.maximum(moved.abs_().div_(share)))
         forces.copy_(forces.maximum(change))
     return effect.maximum(_COUPLED_ULPS * _shared(space, effect)).mul_(_ULPS * space.eps)
 

@@ -54,7 +54,7 @@ class Judge:
             # The first step may solve the problem, and leave no gradient. From an infeasible
             # start, its normals are as large as the steps are short.
             sizes[: space.n] = start.abs().maximum(self.trial.field.abs())
-        self.peak = accuracy.raised_peak(space, memory.peak, sizes)
+        self.peak = memory.peak.maximum(sizes)
         self.error = self._error(self.trial.residual.abs())
 
     def _error(self, residual: Tensor) -> float:
@@ -105,7 +105,8 @@ class Judge:
         )
         if left > space.eps * start and control.extent > 4 * control.first_extent:
             return False
-        floor = accuracy.rounding_floor(space, self.field, self.trial)
+        compliance = self.steps.rho * (self.memory.metric[: space.n] > 0)
+        floor = accuracy.rounding_floor(space, self.field, self.trial, compliance)
         unexplained = self._error((residual.abs() - floor).clamp_(min=0))
         return unexplained <= max(self.tolerance, space.eps ** (2 / 3))
 
