@@ -1,4 +1,4 @@
-// The resolvents of the penalties that are not convex, as in torch_sps/prox/concave.py.
+// The resolvents of the penalties that are not convex, as in prox/nonconvex/concave.py.
 // The operator's a is the weight, b is gamma, and c is the strength.
 #pragma once
 
