@@ -25,7 +25,7 @@ lint: docs
 
 # The manual with its generated reference, as build/site/choosing.html.
 docs: .venv/test.stamp
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 # Slow: installs the wheel and a git URL into new environments, on two versions of torch.
 test-install: .venv/test.stamp

@@ -45,7 +45,9 @@ class SplittingOptimizer(RegularizedOptimizer):
     def solution(self) -> Iterator[None]:
         """Put the sparse, feasible point in the parameters, and restore them exactly on exit.
 
-        The training iterate is neither sparse nor feasible, so evaluate and export in here.
+        Under SPS and its relatives the training iterate is neither, so evaluate and export in here.
+        Under `ProxAdamW`, and at the end of a Newton run, there is usually nothing left to change.
+
         A `state_dict()` taken in here carries the training values of the parameters, and loading it
         after the model's weights puts them back. Warns if several constraints on one tensor could
         not all be met; see `violation()`. With sharded parameters, every rank must enter.
