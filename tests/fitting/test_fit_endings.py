@@ -127,3 +127,32 @@ def test_tolerance_grad_ends_the_run_early():
     p, optimizer = fit(lambda p: decay(p) - Y, [1, 1, 0], tolerance_grad=0.5)
     slope = torch.func.grad(lambda p: (decay(p) - Y).square().sum())(p).norm()
     assert optimizer.status == "tolerance" and 1e-5 < slope <= 0.5
+
+
+def growth(p, t):
+    return p[0] / (1 + (p[1] - p[2] * t).exp()) ** (1 / p[3])
+
+
+def peak(p, t):
+    return p[0] / p[1] * (-(((t - p[2]) / p[1]) ** 2) / 2).exp()
+
+
+@pytest.mark.parametrize(
+    ("model", "t", "truth", "start", "spread"),
+    [
+        (growth, torch.arange(1.0, 16), [700, 5.3, 0.76, 1.3], [80, 26, 0.6, 1], 0.2),
+        (peak, torch.linspace(400, 500, 35), [1.5, 4, 450], [0.5, 9.5, 528], 0.005),
+    ],
+    ids=["saturated from the start", "a peak outside the data"],
+)
+def test_a_plateau_in_float32_is_not_taken_for_a_solution(model, t, truth, start, spread):
+    clean = model(torch.tensor(truth), t)
+    y = clean * (1 + 0.05 * torch.randn_like(t)) + 1e-4
+    p = (torch.tensor(start) * (spread * torch.randn(60, len(start))).exp()).requires_grad_()
+    optimizer = GaussNewton([p], independent=True)
+    with pytest.warns(ConvergenceWarning, match="stopped short"):
+        while not optimizer.converged:
+            optimizer.step(lambda: model(p.T[..., None], t) - y)
+    losses = (model(p.T[..., None], t) - y).square().sum(1)
+    on_a_plateau = losses > 5 * (clean - y).square().sum()
+    assert on_a_plateau.any() and not (optimizer.solved & on_a_plateau).any()

@@ -14,7 +14,7 @@ from ._record import PATIENCE, Record
 from ._residuals import Residuals, Space
 from ._scale import choose_scale, first_damping, remember_sizes
 from ._search import Problem, Start, search, squares
-from ._verdict import NOT_FINITE, SLOW, judge, redundancy
+from ._verdict import MOST_PARAMETERS, NOT_FINITE, SLOW, judge, redundancy
 
 
 class Options(NamedTuple):
@@ -50,6 +50,9 @@ def iterate(
     if not running.any():
         return Result(x, record, _total(record.loss))
     fits, own = space.every_fit[running], record[running]
+    if x.shape[1] <= MOST_PARAMETERS and (singular := (own.age == 1) & (own.redundant > 0)).any():
+        tamer = _least_redundancy(residuals, space, x[fits[singular]], fits[singular], options)
+        own.redundant[singular] = own.redundant[singular].minimum(tamer)
     values = residuals.expand(x[fits], fits)
     if not values.shape[1]:
         raise ValueError("The closure returned no residuals: all its tensors are empty.")
@@ -99,6 +102,24 @@ def _linear_model(
         free=~problem.space.held(x, gradient, fits),
         noise=problem.epsilon * squares(jacobian.norms * x).sqrt(),
     )
+
+
+def _least_redundancy(
+    residuals: Residuals, space: Space, x: Tensor, fits: Tensor, options: Options
+) -> Tensor:
+    """Redundant parameters are so everywhere. A model that is only saturated is not, nearer 0."""
+    least = torch.full_like(x[:, 0], x.shape[1])
+    for point in (space.admit(x / divisor, fits) for divisor in (2, 8, 64)):
+        if (usable := squares(residuals.evaluate(point, fits)).isfinite()).any():
+            values = residuals.expand(point[usable], fits[usable])
+            problem = Problem(residuals, space, residuals.epsilon(), options.tolerance)
+            there = _linear_model(problem, point[usable], fits[usable], values, options)
+            norms = there.jacobian.norms
+            sound = (norms.isfinite() & (norms > 0)).all(1)
+            least[usable] = least[usable].minimum(
+                redundancy(problem, there).where(sound, x.shape[1])
+            )
+    return least
 
 
 def _advance(problem: Problem, start: Start, record: Record) -> tuple[Tensor, int]:

@@ -25,7 +25,7 @@ CAUSES = (
 STUCK, PLATEAU, SADDLE, NOT_FINITE, SLOW = range(len(CAUSES))
 
 #: With more parameters than this, neither second derivatives nor the first rank are consulted.
-_MOST_PARAMETERS = 64
+MOST_PARAMETERS = 64
 
 
 class Verdict(NamedTuple):
@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 def redundancy(problem: Problem, here: Start) -> Tensor:
     """How many combinations of the parameters have no effect. At the end it must be no more."""
-    if here.x.shape[1] > _MOST_PARAMETERS:
+    if here.x.shape[1] > MOST_PARAMETERS:
         return torch.full_like(here.loss, here.x.shape[1])
     return here.jacobian.outlook(here.residuals, torch.ones_like(here.free), problem.epsilon)[1]
 
@@ -49,7 +49,7 @@ def judge(problem: Problem, here: Start, final: Tensor, redundant: Tensor) -> Ve
     The measure is what an undamped step would gain, ‖Pr‖² with P the projection on J's columns.
     """
     gain, nullity, fading = here.jacobian.outlook(here.residuals, here.free, problem.epsilon)
-    singular, small = nullity > 0, here.x.shape[1] <= _MOST_PARAMETERS
+    singular, small = nullity > 0, here.x.shape[1] <= MOST_PARAMETERS
     noise, enough = here.noise, problem.tolerance**2 * here.loss
     close = gain <= enough
     solved = close | (gain <= noise.square())
@@ -66,7 +66,8 @@ def judge(problem: Problem, here: Start, final: Tensor, redundant: Tensor) -> Ve
     lost |= suspect & (fading | (nullity > redundant)) & here.free.all(1)
     if small:
         effects = (here.jacobian.norms * here.x).square()
-        lost |= suspect & (here.free & (effects > 0) & (effects <= blur[:, None])).any(1)
+        unseen = (effects > 0) & (effects <= 8 * blur[:, None])  # as little as a gain may be
+        lost |= suspect & (here.free & unseen).any(1)
     doubtful = lost | (suspect & singular) | (final & ~solved)
     solved &= ~lost
     cause[lost] = PLATEAU
