@@ -168,7 +168,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=3000)
+    parser.add_argument("--first-seed", type=int, default=5000)
     args = parser.parse_args(argv)
     kinds: dict[str, list[Outcome]] = collections.defaultdict(list)
     for seed in range(args.first_seed, args.first_seed + args.draws):

@@ -43,7 +43,8 @@ def impatient(monkeypatch):
 
 def test_random_programs_end_as_cvxpy_says(impatient):
     program = load_script("benchmarks/large/random_programs.py").Program
-    outcomes = [program(seed).solve() for seed in (*range(40), 1022, 1073, 2034, 2085, 2191, 3056)]
+    seeds = (*range(40), 1022, 1073, 2034, 2085, 2191, 3056, 3063)
+    outcomes = [program(seed).solve() for seed in seeds]
     assert [outcome for outcome in outcomes if outcome.is_wrong] == []
     assert {"infeasible", "unbounded", "tolerance"} <= {outcome.ending for outcome in outcomes}
     plain = [o for o in outcomes if o.is_well_scaled and o.dtype == torch.float64]

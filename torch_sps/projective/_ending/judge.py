@@ -105,10 +105,20 @@ class Judge:
         )
         if left > space.eps * start and control.extent > 4 * control.first_extent:
             return False
+        # Large forces can make it explain even operators that never came closer to agreeing.
+        if self.error > 0.1 and space.split and self._never_agreed():
+            return False
         compliance = self.steps.rho * (self.memory.metric[: space.n] > 0)
         floor = accuracy.rounding_floor(space, self.field, self.trial, compliance)
         unexplained = self._error((residual.abs() - floor).clamp_(min=0))
         return unexplained <= max(self.tolerance, space.eps ** (2 / 3))
+
+    def _never_agreed(self) -> bool:
+        """Whether some x_i is still off by half of the most that its entry has ever been."""
+        space = self.space
+        apart = 2 * self.trial.residual[space.n :].abs() > self.peak[space.n :]
+        apart = apart.to(self.peak)
+        return space.dots(dual=[(apart, apart)])[0] > 0
 
     def _is_noisy(self) -> bool:
         """Whether a second call at the same point changes B by as much as the residual."""
