@@ -123,7 +123,7 @@ class StochasticTseng(ProductSpaceOptimizer):
         super()._restart_from_parameters()
         self._restart_average()
 
-    def _problem_changed(self, source: int, former: float) -> None:
+    def _problem_changed(self) -> None:
         self._restart_average()
 
     def _restart_average(self) -> None:

@@ -236,7 +236,7 @@ class ProjectiveSplitting(SplittingOptimizer):
         _options.check_group(group, self.defaults, self._ignores_lr)
         self._control.reopen()
 
-    def _problem_changed(self, source: int, former: float) -> None:
+    def _problem_changed(self) -> None:
         self._control.reopen()
 
     def _solution_point(self) -> dict[Slot, Tensor]:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.precision import full_precision
 from torch_sps.prox import _options
 from torch_sps.prox.builtin import BuiltIn
 from torch_sps.prox.numerics import onto_simplex, wide_dtype
@@ -19,7 +19,7 @@ class MatrixOperator(BuiltIn):
 
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
         finite = x.isfinite().all()  # LAPACK raises on anything else
-        with _full_precision(x.device.type):
+        with full_precision(x.device.type):
             result = self._prox_of_matrix(torch.where(finite, x, 0.0).flatten(1), tau)
         return torch.where(finite, result, math.nan).reshape(x.shape)
 
@@ -97,13 +97,6 @@ class PSDCone(MatrixOperator, name="psd_cone"):
         inside = values[0] >= -4 * torch.finfo(matrix.dtype).eps * values[-1]
         projected = _symmetric_part((vectors * values.clamp(min=0)) @ vectors.T)
         return torch.where(inside, symmetric, projected)
-
-
-def _full_precision(device_type: str) -> AbstractContextManager[object]:
-    """Autocast would multiply the factors in half precision, which spoils rank and feasibility."""
-    if torch.amp.is_autocast_available(device_type):
-        return torch.autocast(device_type, enabled=False)
-    return nullcontext()
 
 
 def _symmetric_part(matrix: Tensor) -> Tensor:

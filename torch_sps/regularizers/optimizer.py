@@ -156,8 +156,8 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         """The count that ramps and logs go by."""
         return max((held.get("step", 0) for held in self._param_states()), default=0)
 
-    def _problem_changed(self, source: int, former: float) -> None:
-        """The user has rewritten regularizer group `source`, whose strength was `former`."""
+    def _problem_changed(self) -> None:
+        """The user has rewritten the strength or the ramp of a regularizer group."""
 
     # What subclasses use.
 
@@ -217,7 +217,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
             self._regularizers[source] = old._replace(**changes)
             if self._live.layout is not None:
                 self._live.layout.is_steady = False
-            self._problem_changed(source, old.strength_at(self._ramp_step()))
+            self._problem_changed()
 
     def _fingerprint(self) -> list[Any]:
         # Trainers move, cast and swap parameters behind an optimizer's back, and users reset state.

@@ -111,7 +111,7 @@ class RegularizedSteps(SplittingOptimizer, SecondOrderOptimizer):
         if self._regularizers:
             self._remember(Run(step=self._recall().get("step", 0)).written())
 
-    def _problem_changed(self, source: int, former: float) -> None:
+    def _problem_changed(self) -> None:
         self._reopen()
 
     def _solution_point(self) -> dict[Slot, Tensor]:
