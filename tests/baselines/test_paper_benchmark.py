@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 import time
@@ -25,7 +26,8 @@ def experiment():
 
 def test_the_command_measures_draws_and_keeps_its_results(tmp_path, capsys, monkeypatch):
     dump_svmlight_file(*small_data(), str(tmp_path / "tiny"), zero_based=False)
-    monkeypatch.setattr(paper, "REFERENCE_SHARE", 500)
+    # The clock sets the length of every run. This one gives each five iterations on any machine.
+    monkeypatch.setattr(time, "process_time", itertools.count(step=2.2e-4).__next__)
     argv = [str(tmp_path / "tiny"), "--seconds", "0.002", "--runs", "2", "--out", str(tmp_path)]
     paper.main(argv)
 

@@ -10,6 +10,7 @@ from torch_sps.problems import load_breast_cancer, load_libsvm
 CLEAN = "+1 1:0.5 3:-2\n-1 2:1e3\n+1\n-1 1:4 2:0\n"
 FEATURES = [[0.5, 0, -2], [0, 1000, 0], [0, 0, 0], [4, 0, 0]]
 WINDOWS = CLEAN.replace("\n", "\r\n")
+GZIP = gzip.compress(CLEAN.encode(), mtime=0)  # by default the header holds the time
 
 
 @pytest.fixture
@@ -24,7 +25,7 @@ def load(tmp_path):
 
 FORMS = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": GZIP,
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -32,7 +33,7 @@ FORMS = {
     "utf-16-le unmarked": CLEAN.encode("utf-16-le"),
     "utf-16-be unmarked": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
-    "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16")),
+    "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     "windows": WINDOWS,
     "old mac": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.rstrip(),
@@ -83,8 +84,8 @@ def test_a_fault_names_its_line(load, line, fault):
         ("# nothing\n\n", "no samples"),
         ("1 1:1\n1 2:1\n", "one class only"),
         ("1\n-1\n", "no features"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged archive"),
-        (bz2.compress(CLEAN.encode())[:-9], "damaged archive"),
+        pytest.param(GZIP[:-9], "damaged archive", id="cut gzip"),
+        pytest.param(FORMS["bzip2"][:-9], "damaged archive", id="cut bzip2"),
         (b"PK\x03\x04...", "zip archive"),
     ],
 )
