@@ -10,7 +10,7 @@ from support.operators import randn
 from torch_sps import prox
 from torch_sps.foundation import native
 
-needs_kernels = pytest.mark.skipif(native.why_missing() is not None, reason="no native kernels")
+needs_kernels = pytest.mark.skipif(bool(native.why_missing("cpu")), reason="no native kernels")
 
 
 @pytest.fixture(params=[pytest.param("native", marks=needs_kernels), "python"])

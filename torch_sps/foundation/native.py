@@ -40,8 +40,9 @@ _FAKES: dict[str, Callable[..., Tensor | None]] = {
 }
 
 
+# One way to spell a call, so one entry in the cache: older torch refuses to register a fake twice.
 @functools.cache
-def why_missing(device_type: str = "cpu") -> str | None:
+def why_missing(device_type: str, /) -> str | None:
     """Load the kernels for a kind of device. Return None if they are there, or else the reason."""
     if device_type not in ("cpu", "cuda"):
         return f"there are no kernels for {device_type} tensors"
