@@ -50,15 +50,16 @@ def test_collectives_get_tensors_on_the_meshs_device(mesh, monkeypatch, method, 
     torch.testing.assert_close(result, expected)
 
 
-@pytest.mark.parametrize("missing", ["_module_state_mapping", "_fsdp_param_groups", "fsdp_params"])
+@pytest.mark.parametrize("missing", ["_module_state_mapping", "_fsdp_param_group", "fsdp_params"])
 def test_a_missing_private_attribute_fails_clearly_and_changes_nothing(mesh, monkeypatch, missing):
     model = fully_shard(nn.Linear(3, 2), mesh=mesh)
     optimizer = SPSAdam(model.parameters(), regularizers=[{"prox": prox.Box(-1e-3, 1e-3)}])
     before = model.weight.to_local().clone()
     state = model._get_fsdp_state()
-    owners = (_composable_state, state, state._fsdp_param_groups[0])
     with monkeypatch.context() as patch:
-        patch.delattr(next(owner for owner in owners if hasattr(owner, missing)), missing)
+        for owner in (_composable_state, state, state._fsdp_param_group):
+            for name in {missing, f"{missing}s"} & set(vars(owner)):  # newer torch has several
+                patch.delattr(owner, name)
         with pytest.raises(RuntimeError, match=f"internals of FSDP2.*{missing}"):
             optimizer.finalize()
         with pytest.raises(RuntimeError, match="internals of FSDP2"), optimizer.solution():

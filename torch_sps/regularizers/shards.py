@@ -80,10 +80,17 @@ def _modules_holding(param_ids: set[int], fsdp_module: type[Any]) -> list[Any]:
         if isinstance(module, fsdp_module)
         and any(
             id(held.sharded_param) in param_ids
-            for group in module._get_fsdp_state()._fsdp_param_groups
+            for group in _param_groups(module._get_fsdp_state())
             for held in group.fsdp_params
         )
     ]
+
+
+def _param_groups(fsdp_state: Any) -> list[Any]:
+    if hasattr(fsdp_state, "_fsdp_param_groups"):
+        return fsdp_state._fsdp_param_groups
+    group = fsdp_state._fsdp_param_group  # torch 2.10 and 2.11 keep one, or None
+    return [] if group is None else [group]
 
 
 def overwrite(values: Mapping[Tensor, Tensor]) -> None:
