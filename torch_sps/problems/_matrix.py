@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation import native
+from torch_sps.regularizers.maps import quiet_sparse
 
 _BLOCK_ENTRIES = 2**18
 
@@ -128,11 +129,12 @@ class _Sparse(DesignMatrix):
             return self._reduce(torch.ops.torch_sps.csr_gram, weights)
         rows, columns, values = self._entries
         where = torch.stack([rows, columns])
-        left, right = (
-            torch.sparse_coo_tensor(where, entries, self.shape, check_invariants=False)
-            for entries in (values, values * weights[rows])
-        )
-        return (left.t() @ right).to_dense()
+        with quiet_sparse():
+            left, right = (
+                torch.sparse_coo_tensor(where, entries, self.shape, check_invariants=False)
+                for entries in (values, values * weights[rows])
+            )
+            return (left.t() @ right).to_dense()
 
     def rows(self, index: Tensor) -> DesignMatrix:
         columns, offsets, own = self._pattern
@@ -256,7 +258,8 @@ def _wrap(features: Any) -> DesignMatrix:
     if isinstance(features, Tensor) and features.layout == torch.strided:
         return _Dense(features.detach())
     if isinstance(features, Tensor):
-        rows = features.detach().to_sparse_csr()
+        with quiet_sparse():
+            rows = features.detach().to_sparse_csr()
         values, columns, offsets = rows.values(), rows.col_indices(), rows.crow_indices()
     else:
         rows = features.tocsr()

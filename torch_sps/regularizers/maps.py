@@ -126,14 +126,30 @@ def build(source: Source, like: Sequence[Tensor]) -> AffineMap:
     return _Matrix(source, like) if isinstance(source, Tensor) else _Function(source, like)
 
 
+@contextlib.contextmanager
+def quiet_sparse() -> Iterator[None]:
+    """Silences what torch says on making a sparse tensor, which a user can do nothing about."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        # torch 2.11 says so even to a call that passes `check_invariants`.
+        warnings.filterwarnings("ignore", "Sparse invariant checks are implicitly disabled")
+        yield
+
+
+def from_scipy(matrix: Any) -> Tensor:
+    """A COO copy of a SciPy sparse matrix."""
+    coo = matrix.tocoo()
+    indices = torch.from_numpy(np.stack([coo.row, coo.col]))
+    with quiet_sparse():
+        return torch.sparse_coo_tensor(indices, coo.data.copy(), coo.shape, check_invariants=True)
+
+
 def read_source(given: Any) -> Source:
     """A function as it is, or a matrix from torch, NumPy or SciPy as a dense or COO tensor."""
     if callable(given):
         return given
     if hasattr(given, "tocoo"):
-        coo = given.tocoo()
-        indices = torch.from_numpy(np.stack([coo.row, coo.col]))
-        given = torch.sparse_coo_tensor(indices, coo.data.copy(), coo.shape, check_invariants=True)
+        given = from_scipy(given)
     elif isinstance(given, np.ndarray | list):
         given = torch.from_numpy(np.array(given))
     if not isinstance(given, Tensor) or given.dim() != 2 or given.is_complex():
@@ -209,8 +225,7 @@ def _pull(
 
 
 def _by_rows(matrix: Tensor) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support")
+    with quiet_sparse():
         return matrix.coalesce().to_sparse_csr() if matrix.is_sparse else matrix
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_sps.regularizers.maps import from_scipy
+
 from .hessians import Hessian
 from .parameters import FlatParameters
 
@@ -64,9 +66,7 @@ class SuppliedHessian(Hessian):
 
     def _tensor(self, value: Any, source: str) -> Tensor:
         if hasattr(value, "tocoo"):  # a SciPy sparse matrix
-            entries = value.tocoo()
-            where = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)])
-            value = torch.sparse_coo_tensor(where, entries.data, value.shape, check_invariants=True)
+            value = from_scipy(value)
         try:
             return torch.as_tensor(value, dtype=self._x.dtype, device=self._x.device).detach()
         except (TypeError, ValueError, RuntimeError) as error:

@@ -1,12 +1,13 @@
 """A float64 matrix G: dense, sparse, a choice of entries, or known by its products alone."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from torch_sps.regularizers.maps import quiet_sparse
 
 from ..._vectors import random_signs
 
@@ -231,8 +232,7 @@ def _starts(rows: Tensor, count: int) -> Tensor:
 
 def _compress(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     index = torch.int32 if max(len(values), *shape) < 2**31 else torch.int64
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with quiet_sparse():
         return torch.sparse_csr_tensor(
             starts.to(index), columns.to(index), values, shape, check_invariants=False
         )
