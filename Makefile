@@ -5,8 +5,8 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 BUILD_INPUTS := pyproject.toml setup.py .venv/settings $(shell find csrc -type f)
-BUILD_SETTINGS := $(foreach name,TORCH_CUDA_ARCH_LIST TORCH_SPS_CUDA CUDA_HOME CXX CPPFLAGS \
-	CXXFLAGS LDFLAGS,$(name)=$($(name)))
+BUILD_SETTINGS := $(foreach name,TORCH_CUDA_ARCH_LIST TORCH_SPS_CUDA CUDA_HOME CUDA_PATH CXX \
+	CPPFLAGS CXXFLAGS LDFLAGS,$(name)=$($(name)))
 
 .PHONY: demo test lint docs test-install test-platforms gpu-report benchmark-tools clean always
 
@@ -27,7 +27,7 @@ lint: docs
 docs: .venv/test.stamp
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
-# Slow: installs the wheel and a git URL into new environments, on two versions of torch.
+# Slow: installs the wheel and a git URL into new environments, on the oldest and the newest torch.
 test-install: .venv/test.stamp
 	bash tests/packaging/fresh_installs.sh
 

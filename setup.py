@@ -53,8 +53,10 @@ def find_nvcc() -> str | None:
         return None
     if not (torch_root() / "lib" / "libtorch_cuda.so").exists():
         return None
-    home = os.environ.get("CUDA_HOME")
-    return (home and shutil.which("nvcc", path=f"{home}/bin")) or shutil.which("nvcc")
+    # In the order of torch's own builds. NVIDIA's installer leaves the last off the PATH.
+    home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
+    places = [*([f"{home}/bin"] if home else []), *os.get_exec_path(), "/usr/local/cuda/bin"]
+    return shutil.which("nvcc", path=os.pathsep.join(places))
 
 
 def architecture_flags() -> list[str]:
