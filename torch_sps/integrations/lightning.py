@@ -1,4 +1,4 @@
-"""For Lightning: `Trainer(callbacks=[SolutionCallback()])`."""
+"""For Lightning 2.6 or later: `Trainer(callbacks=[SolutionCallback()])`."""
 
 import contextlib
 import functools
@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor
 from torch.nn import Module
 
 from torch_sps.integrations._shared import enter_solutions, splitting_optimizers
 from torch_sps.regularizers import shards
+
+try:
+    from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+except ImportError as error:
+    raise ImportError("SolutionCallback needs Lightning 2.6 or later. Upgrade it.") from error
 
 __all__ = ["SolutionCallback"]
 
