@@ -3,6 +3,7 @@
 import math
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -51,7 +52,7 @@ def test_agrees_with_cvxpy(name):
             assert result.numpy() == pytest.approx(u.value, abs=3e-4), (kind, tau)
             u.value = result.numpy()
             assert problem.objective.value <= least + 1e-8 * (1 + least), (kind, tau)
-            assert all(c.violation().max() < 1e-12 for c in constraints), kind
+            assert all(np.max(c.violation()) < 1e-12 for c in constraints), kind
 
 
 @pytest.mark.parametrize("name", PENALTIES)
