@@ -78,7 +78,9 @@ def test_every_style_of_closure_gives_the_exact_step(style, grad_mode):
     x.grad = torch.ones_like(x)  # left over from before
     with grad_mode():
         loss = Newton([x]).step(lambda: EXACT_STYLES[style](x))
-    assert_close(x, newton_point(), rtol=0, atol=1e-13)
+    # torch 2.10 shows torch.autograd.backward to no function mode, so differences stand in.
+    by_differences = style == "two parts" and torch.__version__ < (2, 11)
+    assert_close(x, newton_point(), rtol=0, atol=1e-6 if by_differences else 1e-13)
     assert_close(loss, LOSS(variable(START)))
     assert not loss.requires_grad
 

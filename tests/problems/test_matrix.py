@@ -99,12 +99,14 @@ def csr(columns=(0, 1), offsets=(0, 1, 2), rows=(1, 0)):
 
 @needs_kernels
 @pytest.mark.parametrize("name", ["csr_matvec", "csr_rmatvec", "csr_gram"])
-def test_kernels_pass_opcheck_and_refuse_bad_indices(name):
+def test_kernels_pass_opcheck_and_refuse_bad_indices(name, capfd):
     op = getattr(torch.ops.torch_sps, name).default
     rest = (torch.ones(2),) if name == "csr_matvec" else (torch.ones(2), 2)
     torch.library.opcheck(op, (*csr(), *rest))
     for bad in [csr((0, 2)), csr((-1, 0)), csr(offsets=(0, 1, 3)), csr(rows=(0, 2))]:
-        with pytest.raises(RuntimeError, match="out of range"):
+        with pytest.raises(RuntimeError) as refusal:
             op(*bad, *rest)
+        # Older torch prints the message of an error inside parallel_for, and raises its own.
+        assert "out of range" in f"{refusal.value} {capfd.readouterr().err}"
     with pytest.raises(RuntimeError, match="dtype"):
         op(*csr(), torch.ones(2).double(), *rest[1:])
