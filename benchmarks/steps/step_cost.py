@@ -7,6 +7,7 @@ alike. A turn is a whole number of iterations, and each figure is the median tim
 """
 
 import argparse
+import importlib.util
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -20,6 +21,9 @@ from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 Iteration = Callable[[], object]  # consumes two gradients
 Regularize = Callable[[list[Tensor]], list[dict[str, Any]]]
 
+CPU = torch.device("cpu")
+TURN_SECONDS = 0.1  # long beside the clock's tick and a wait for the device
+
 
 class Entry(NamedTuple):
     name: str
@@ -27,9 +31,12 @@ class Entry(NamedTuple):
     is_peer: bool = False  # later entries are measured against it, and not against the first
 
 
-def parameters(shapes: Sequence[Sequence[int]], dtype: torch.dtype = torch.float32) -> list[Tensor]:
+def parameters(
+    shapes: Sequence[Sequence[int]], device: torch.device = CPU, dtype: torch.dtype = torch.float32
+) -> list[Tensor]:
     params: list[Tensor] = [
-        torch.nn.Parameter(torch.empty(shape, dtype=dtype).uniform_(-1, 1)) for shape in shapes
+        torch.nn.Parameter(torch.empty(shape, dtype=dtype, device=device).uniform_(-1, 1))
+        for shape in shapes
     ]
     for param in params:
         param.grad = torch.empty_like(param).uniform_(-0.01, 0.01)
@@ -77,17 +84,20 @@ def fused_adam(params: list[Tensor]) -> Entry:
     return Entry("Adam, fused", twice(torch.optim.Adam(params, fused=True)))
 
 
-def extra_adam(params: list[Tensor]) -> Iteration:
+def extra_adam(params: list[Tensor]) -> list[Entry]:
+    """Cooper's, where that is installed."""
+    if not importlib.util.find_spec("cooper"):
+        return []
     from cooper.optim import ExtraAdam
 
     optimizer = ExtraAdam(params, lr=1e-3)
-    return lambda: (optimizer.extrapolation(), optimizer.step())
+    return [Entry("ExtraAdam (Cooper)", lambda: (optimizer.extrapolation(), optimizer.step()))]
 
 
 def beside_adamw(params: list[Tensor], plain: str, rows: dict[str, Regularize]) -> list[Entry]:
     """ProxAdamW under each of `rows`, and on the plain path under the one named."""
     # Weights that others rewrite send the plain path through extra passes. It gets its own.
-    own = parameters([param.shape for param in params])
+    own = parameters([param.shape for param in params], params[0].device)
     return [
         Entry("AdamW, fused", twice(torch.optim.AdamW(params, fused=True))),
         Entry("no regularizer", twice(ProxAdamW(params, fused=True))),
@@ -104,68 +114,75 @@ def beside_adam(params: list[Tensor], regularize: Regularize = l1_and_box) -> li
         Entry("SPSAdam", ours(SPSAdam, params, regularize)),
         Entry("SPS, plain", ours(SPS, params, regularize, fused=False)),
         Entry("SPSAdam, plain", ours(SPSAdam, params, regularize, fused=False)),
-        Entry("ExtraAdam (Cooper)", extra_adam(params)),
+        *extra_adam(params),
     ]
 
 
-def resnet_parameters() -> list[Tensor]:
-    from torchvision.models import resnet18
+def resnet_shapes() -> list[tuple[int, ...]]:
+    """ResNet-18's: each convolution with its BatchNorm, and then the classifier."""
+    convolutions = [(64, 3, 7, 7), *[(64, 64, 3, 3)] * 4]
+    for width in (128, 256, 512):
+        same = (width, width, 3, 3)
+        convolutions += [(width, width // 2, 3, 3), same, (width, width // 2, 1, 1), same, same]
+    layers = [shape for each in convolutions for shape in (each, each[:1], each[:1])]
+    return [*layers, (1000, 512), (1000,)]
 
-    return parameters([p.shape for p in resnet18().parameters()])
 
-
-def adamw_large() -> list[Entry]:
+def adamw_large(device: torch.device) -> list[Entry]:
     """ProxAdamW on one tensor of 20 million"""
     rows: dict[str, Regularize] = {"ℓ1": l1, "ℓ1 and a box": l1_and_box}
-    return beside_adamw(parameters([(20_000_000,)]), "ℓ1", rows)
+    return beside_adamw(parameters([(20_000_000,)], device), "ℓ1", rows)
 
 
-def adamw_many() -> list[Entry]:
+def adamw_many(device: torch.device) -> list[Entry]:
     """ProxAdamW on 200 tensors of 1,000"""
     rows: dict[str, Regularize] = {"ℓ1": l1, "ℓ1 on a ramp": l1_ramp}
-    return beside_adamw(parameters([(1000,)] * 200), "ℓ1", rows)
+    return beside_adamw(parameters([(1000,)] * 200, device), "ℓ1", rows)
 
 
-def adamw_resnet() -> list[Entry]:
+def adamw_resnet(device: torch.device) -> list[Entry]:
     """ProxAdamW on ResNet-18's 62 tensors"""
     rows: dict[str, Regularize] = {"ℓ1": l1, "ℓ1 and filters": l1_and_filters}
-    return beside_adamw(resnet_parameters(), "ℓ1", rows)
+    return beside_adamw(parameters(resnet_shapes(), device), "ℓ1", rows)
 
 
-def adamw_budget() -> list[Entry]:
+def adamw_budget(device: torch.device) -> list[Entry]:
     """ProxAdamW on 20 tensors of a million, under a budget of zeros"""
     rows = {
         "90 % of all": budget(0.9, joint=True),
         "50 % of all": budget(0.5, joint=True),
         "on a ramp to 90 %": budget(0.9, joint=True, ramp=(0, 200)),
         "90 % of each": budget(0.9),
+        "2:4": lambda params: [{"prox": prox.NofM(2, 4)}],
     }
-    return beside_adamw(parameters([(1000, 1000)] * 20), "90 % of all", rows)
+    return beside_adamw(parameters([(1000, 1000)] * 20, device), "90 % of all", rows)
 
 
-def large() -> list[Entry]:
+def large(device: torch.device) -> list[Entry]:
     """SPS on one tensor of 20 million, ℓ1 and a box"""
-    return beside_adam(parameters([(20_000_000,)]))
+    return beside_adam(parameters([(20_000_000,)], device))
 
 
-def many() -> list[Entry]:
+def many(device: torch.device) -> list[Entry]:
     """SPS on 200 tensors of 1,000, ℓ1 and a box"""
-    return beside_adam(parameters([(1000,)] * 200))
+    return beside_adam(parameters([(1000,)] * 200, device))
 
 
-def resnet() -> list[Entry]:
+def resnet(device: torch.device) -> list[Entry]:
     """SPS on ResNet-18's 62 tensors, ℓ1 and group lasso over filters"""
-    return beside_adam(resnet_parameters(), l1_and_filters)
+    return beside_adam(parameters(resnet_shapes(), device), l1_and_filters)
 
 
-def variants() -> list[Entry]:
+def variants(device: torch.device) -> list[Entry]:
     """SPSAdam on 20 million, ℓ1 and a box: other dtypes, and denormal state"""
     shapes = [(20_000_000,)]
-    entries = [fused_adam(parameters(shapes))]
+    entries = [fused_adam(parameters(shapes, device))]
     for dtype in (torch.float32, torch.float64, torch.bfloat16, torch.float16):
-        entries.append(Entry(str(dtype), ours(SPSAdam, parameters(shapes, dtype), l1_and_box)))
+        entries.append(
+            Entry(str(dtype), ours(SPSAdam, parameters(shapes, device, dtype), l1_and_box))
+        )
 
-    (param,) = params = parameters(shapes)
+    (param,) = params = parameters(shapes, device)
     optimizer = SPSAdam(params, regularizers=l1_and_box(params), fused=True)
     twice(optimizer)()
     # Flushing would wipe out denormal moments at once, so denormal gradients keep them coming.
@@ -181,12 +198,12 @@ CASES = {
 }
 
 
-def seconds_per_gradient(iterations: Sequence[Iteration], turns: int) -> list[float]:
-    on_cpu = torch.get_default_device().type == "cpu"
-
+def seconds_per_gradient(
+    iterations: Sequence[Iteration], turns: int, device: torch.device = CPU
+) -> list[float]:
     def clock() -> float:
-        if not on_cpu:
-            torch.accelerator.synchronize()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
         return time.perf_counter()
 
     samples: list[list[float]] = [[] for _ in iterations]
@@ -195,21 +212,22 @@ def seconds_per_gradient(iterations: Sequence[Iteration], turns: int) -> list[fl
     for _ in range(turns):
         for iteration, times in zip(iterations, samples, strict=True):
             start, done = clock(), 0
-            while (elapsed := clock() - start) < 0.1:
+            # As in training, the host runs ahead of the device, and waits for it only at the end.
+            while not done or time.perf_counter() - start < TURN_SECONDS:
                 iteration()
                 done += 2
-            times.append(elapsed / done)
+            times.append((clock() - start) / done)
     return [statistics.median(times) for times in samples]
 
 
-def report(name: str, turns: int) -> None:
-    entries = CASES[name]()
-    times = seconds_per_gradient([entry.iteration for entry in entries], turns)
+def report(name: str, turns: int, device: torch.device) -> None:
+    entries = CASES[name](device)
+    times = seconds_per_gradient([entry.iteration for entry in entries], turns, device)
     print(f"\n{CASES[name].__doc__}\n{'':22}{'ms':>9}{'/ peer':>9}")
     peer = times[0]
     for entry, seconds in zip(entries, times, strict=True):
         peer = seconds if entry.is_peer else peer
-        print(f"{entry.name:22}{seconds * 1e3:9.2f}{seconds / peer:9.2f}", flush=True)
+        print(f"{entry.name:22}{seconds * 1e3:9.3f}{seconds / peer:9.2f}", flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -223,12 +241,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.device.type == "cpu":
         print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     elif args.device.type == "cuda" and torch.cuda.is_available():
-        torch.set_default_device(args.device)
         print(f"torch {torch.__version__}, {torch.cuda.get_device_name(args.device)}")
     else:
         parser.error(f"there are no kernels for {args.device}, or there is no such device")
     for name in args.cases or CASES:
-        report(name, args.turns)
+        report(name, args.turns, args.device)
 
 
 if __name__ == "__main__":
