@@ -6,22 +6,22 @@ import torch
 from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 
 pytestmark = [
-    pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device"),
+    pytest.mark.parametrize("device", ["cuda"], indirect=True),
     pytest.mark.parametrize("method", [SPS, SPSAdam, ProxAdamW]),
 ]
 
 
-def build(method, regularizers, device="cuda", **options):
+def build(method, regularizers, device, **options):
     x = torch.linspace(-1, 1, 50_000, device=device).view(200, 250).clone().requires_grad_()
     x.grad = x.detach().cos()
     return x, method([x], lr=0.01, regularizers=[{"prox": op} for op in regularizers], **options)
 
 
 @pytest.mark.parametrize("index", range(max(torch.cuda.device_count(), 1)))
-def test_on_a_side_stream_of_any_device_without_synchronizing(method, index):
+def test_on_a_side_stream_of_any_device_without_synchronizing(device, method, index):
     def train(fused):
         regularizers = [prox.L1(0.1), prox.GroupLasso(0.1, dim=0)]
-        x, optimizer = build(method, regularizers, f"cuda:{index}", fused=fused)
+        x, optimizer = build(method, regularizers, f"{device}:{index}", fused=fused)
         for _ in range(4):  # SPS reads a few gradient entries back now, and then only seldom
             optimizer.step()
         torch.cuda.synchronize(index)
@@ -40,17 +40,17 @@ def test_on_a_side_stream_of_any_device_without_synchronizing(method, index):
 
 
 @pytest.mark.filterwarnings("ignore:The CUDA Graph is empty")
-def test_capture_is_refused(method):
-    _, optimizer = build(method, [prox.L1(0.1)])
+def test_capture_is_refused(device, method):
+    _, optimizer = build(method, [prox.L1(0.1)], device)
     optimizer.step()
     refusal = pytest.raises(RuntimeError, match="cannot be captured")
     with torch.cuda.graph(torch.cuda.CUDAGraph()), refusal:
         optimizer.step()
 
 
-def test_tf32_leaves_the_spectral_ball_exact(method, monkeypatch):
+def test_tf32_leaves_the_spectral_ball_exact(device, method, monkeypatch):
     monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
-    x, optimizer = build(method, [prox.SpectralBall(1.0)])
+    x, optimizer = build(method, [prox.SpectralBall(1.0)], device)
     optimizer.step()
     optimizer.step()
     optimizer.finalize()

@@ -14,6 +14,7 @@ from torch_sps.kernels import plan as plans
 from torch_sps.kernels import trust
 
 METHODS = [SPS, SPSAdam, ProxAdamW]
+on_a_grid = pytest.mark.parametrize("device", ["cuda_on_host", "cuda"], indirect=True)
 
 
 @pytest.mark.skipif(
@@ -26,12 +27,8 @@ def test_the_module_was_built_and_registers_its_kernels():
         assert getattr(torch.ops.torch_sps, name).default.has_kernel_for_dispatch_key("CUDA")
 
 
-@pytest.fixture
-def on_host(cuda_on_host, monkeypatch):
+def test_many_tensors_share_a_launch(cuda_on_host, monkeypatch):
     monkeypatch.setattr(plans, "ops", lambda: cuda_on_host)
-
-
-def test_many_tensors_share_a_launch(cuda_on_host, on_host):
     params = [torch.ones(12) for _ in range(200)]
     for param in params:
         param.grad = torch.ones(12)
@@ -76,10 +73,10 @@ def test_a_warp_reads_neighbouring_memory_however_short_the_slices(cuda_on_host,
     assert moved <= 1.3 * len(loads) / 8
 
 
-def stepped(method, shape, regularizers, fused=True, offset=0, dtype=torch.float32):
+def stepped(device, method, shape, regularizers, fused=True, offset=0, dtype=torch.float32):
     """The parameter and state after four steps, with the gradient `offset` into its memory."""
     start, *gradients = torch.randn(5, *shape, generator=torch.Generator().manual_seed(0))
-    x = start.to(dtype, copy=True)
+    x = start.to(device, dtype, copy=True)
     optimizer = method([x], lr=0.1, regularizers=[{"prox": op} for op in regularizers], fused=fused)
     for gradient in gradients:
         x.grad = x.new_empty(offset + x.numel())[offset:].view(shape).copy_(gradient)
@@ -87,22 +84,24 @@ def stepped(method, shape, regularizers, fused=True, offset=0, dtype=torch.float
     return x, optimizer.state_dict()["state"]
 
 
+@on_a_grid
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
-def test_every_tiling_is_right_and_alignment_changes_no_bit(on_host, method, layout):
+def test_every_tiling_is_right_and_alignment_changes_no_bit(device, method, layout):
     # DDP's gradients are views at any offset into a bucket, and move when it rebuilds the buckets.
     weight = math.sqrt(layout[1] * layout[3])
-    case = method, layout, [prox.GroupLasso(weight, dim=(1, 3)), prox.L1(0.1)]
+    case = device, method, layout, [prox.GroupLasso(weight, dim=(1, 3)), prox.L1(0.1)]
     aligned = stepped(*case)
     torch.testing.assert_close(aligned, stepped(*case, fused=False), rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(aligned, stepped(*case, offset=1), rtol=0, atol=0)
 
 
+@on_a_grid
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("sizes", [[1] * 700 + [30_000], [20_000, 9_000]], ids=["skewed", "long"])
-def test_index_groups_of_any_size(on_host, method, sizes):
+def test_index_groups_of_any_size(device, method, sizes):
     groups = [part.tolist() for part in torch.randperm(sum(sizes) + 4)[4:].split(sizes)]
-    case = method, (sum(sizes) + 4,), [prox.GroupLasso(5.0, groups=groups)]
+    case = device, method, (sum(sizes) + 4,), [prox.GroupLasso(5.0, groups=groups)]
     ours, plain = (stepped(*case, fused, dtype=torch.float64) for fused in (True, False))
     torch.testing.assert_close(ours, plain)
 
