@@ -35,9 +35,9 @@ test-install: .venv/test.stamp
 test-platforms: .venv/test.stamp .venv/oldest.stamp
 	OLDEST_ENVIRONMENT=$(CURDIR)/.venv/oldest $(PYTEST) -m platform tests/platforms $(ARGS)
 
-# For a machine with a GPU: runs the device tests and the step benchmark, and prints a report.
-gpu-report: .venv/test.stamp .venv/benchmarks.stamp
-	$(BIN)/python tests/gpu/report.py
+# For a machine with a GPU. It installs nothing, and so works with no network. See docs/building.md.
+gpu-report:
+	$(or $(wildcard $(BIN)/python),$(PYTHON)) tests/gpu/report.py $(ARGS)
 
 benchmark-tools: .venv/benchmarks.stamp
 
