@@ -106,13 +106,12 @@ def run(command, settings, seconds):
     try:
         return {0: "passed", NOTHING_RAN: "skipped"}.get(process.wait(seconds), "FAILED")
     except subprocess.TimeoutExpired:
-        os.killpg(process.pid, signal.SIGINT)
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(GRACE)
         return "TIMED OUT"
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
+        for ending in (signal.SIGINT, signal.SIGKILL):
+            with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.killpg(process.pid, ending)
+                process.wait(GRACE)
 
 
 def main(argv=None):

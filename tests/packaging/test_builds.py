@@ -1,6 +1,7 @@
 """What setup.py does with a compiler's work and failures. The compilers here are stand-ins."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -67,6 +68,13 @@ def test_a_rebuild_follows_the_settings(project):
 
     assert build(project, TORCH_SPS_CUDA="0", CXXFLAGS="-g") == {"c++"}
     assert not list(project.rglob("_kernels_cuda*"))
+
+
+@needs_cuda_torch
+def test_nvcc_is_found_off_the_path(project, monkeypatch):
+    monkeypatch.delenv("CUDA_HOME")
+    monkeypatch.setenv("CUDA_PATH", str(project))
+    assert runpy.run_path(str(ROOT / "setup.py"))["find_nvcc"]() == str(project / "bin/nvcc")
 
 
 def test_a_failed_build_keeps_the_compilers_message_and_no_old_module(project):
