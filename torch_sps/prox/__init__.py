@@ -20,6 +20,7 @@ from torch_sps.prox.groups import GroupLasso
 from torch_sps.prox.matrices import Nuclear, NuclearBall, PSDCone, SpectralBall
 from torch_sps.prox.nonconvex.budgets import Budget, NofM, Rank, Sparsity
 from torch_sps.prox.nonconvex.concave import L0, MCP, SCAD
+from torch_sps.prox.nonconvex.manifolds import Orthogonal, Sphere
 from torch_sps.prox.norms import L2, L1Ball, L2Ball, LInf, Simplex
 from torch_sps.prox.registry import available, get, register
 from torch_sps.prox.sequences import Monotone, SortedL1, TotalVariation
@@ -48,6 +49,7 @@ __all__ = [
     "NonNegative",
     "Nuclear",
     "NuclearBall",
+    "Orthogonal",
     "PSDCone",
     "Prox",
     "Rank",
@@ -56,6 +58,7 @@ __all__ = [
     "SortedL1",
     "Sparsity",
     "SpectralBall",
+    "Sphere",
     "SquaredL2",
     "TotalVariation",
     "Zero",
