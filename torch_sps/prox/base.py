@@ -74,6 +74,10 @@ class Prox:
         """Operators with cheap proxes whose values sum to this one's."""
         return (self,)
 
+    def _stored_in(self, dtype: torch.dtype) -> "Prox":
+        """The operator for results that are rounded to `dtype`, and should stay inside its set."""
+        return self
+
     def _ramp(self, progress: float) -> float:
         """The strength when the share `progress` of a ramp has passed."""
         return progress

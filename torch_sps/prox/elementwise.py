@@ -143,6 +143,18 @@ class Interval(Elementwise):
     def _bounds(self, x: Tensor) -> tuple[float, float] | tuple[Tensor, Tensor]:
         raise NotImplementedError
 
+    def _stored_in(self, dtype: torch.dtype) -> Prox:
+        if dtype.itemsize > 2 or not self._is_frozen():
+            return self
+        known = vars(self).setdefault("_copies", {})
+        if dtype not in known:
+            like = torch.zeros((), dtype=torch.float64, device="cpu")
+            lower, upper = (like + bound for bound in self._bounds(like))
+            low, high = _rounded(lower, dtype, math.inf), _rounded(upper, dtype, -math.inf)
+            fits = low <= high  # a very narrow interval holds no such number
+            known[dtype] = Box(low.where(fits, lower), high.where(fits, upper))
+        return known[dtype]
+
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
         lower, upper = self._bounds(x)
         if isinstance(lower, Tensor):
@@ -152,6 +164,13 @@ class Interval(Elementwise):
             lower if lower >= -largest else -math.inf,
             float(upper) if upper <= largest else math.inf,
         )
+
+
+def _rounded(bound: Tensor, dtype: torch.dtype, towards: float) -> Tensor:
+    """The nearest number of that dtype on one side, as float64."""
+    nearest = bound.to(dtype)
+    beyond = nearest.nextafter(torch.full_like(nearest, towards))
+    return torch.where((nearest.double() - bound) * towards < 0, beyond, nearest).double()
 
 
 class Box(Interval, name="box"):

@@ -76,36 +76,49 @@ class L2Ball(_Ball, name="l2_ball"):
         return x * torch.where(norms <= self.radius, 1.0, self.radius / norms).to(x.dtype)
 
 
-class L1Ball(_Ball, name="l1_ball"):
-    """‖x‖₁ ≤ radius, for sparsity under a budget. Points outside are soft-thresholded."""
+class Polytope(_Ball):
+    """A set whose projection is a sort, even with a step size for each entry."""
 
     _structure = "zeros"
 
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
-        rows, restore = as_rows(x, self.coupled_dims(x.ndim))
-        sizes = rows.abs().to(wide_dtype(x))
-        projected = onto_simplex(sizes, self.radius).to(x.dtype) * rows.sign()
-        return restore(torch.where(sizes.sum(1, keepdim=True) <= self.radius, rows, projected))
+        return self._in_metric(x, None)
+
+    def _in_metric(self, x: Tensor, steps: Tensor | None) -> Tensor:
+        """The nearest point in the norm Σ x² / steps, where `steps` has x's shape."""
+        dims = self.coupled_dims(x.ndim)
+        rows, restore = as_rows(x, dims)
+        wide_steps = None if steps is None else as_rows(steps, dims)[0].to(wide_dtype(x))
+        return restore(self._project_rows(rows, wide_steps))
+
+    def _project_rows(self, rows: Tensor, steps: Tensor | None) -> Tensor:
+        raise NotImplementedError
 
 
-class Simplex(_Ball, name="simplex"):
+class L1Ball(Polytope, name="l1_ball"):
+    """‖x‖₁ ≤ radius, for sparsity under a budget. Points outside are soft-thresholded."""
+
+    def _project_rows(self, rows: Tensor, steps: Tensor | None) -> Tensor:
+        sizes = rows.abs().to(wide_dtype(rows))
+        projected = onto_simplex(sizes, self.radius, steps).to(rows.dtype) * rows.sign()
+        return torch.where(sizes.sum(1, keepdim=True) <= self.radius, rows, projected)
+
+
+class Simplex(Polytope, name="simplex"):
     """x ≥ 0 and Σx = radius, for probabilities and mixed strategies.
 
     The projection is max(x − θ, 0), with θ found by sorting.
     """
-
-    _structure = "zeros"
 
     def check_shape(self, shape: Sequence[int]) -> None:
         super().check_shape(shape)
         if self.radius > 0 and self._slice_size(shape) == 0:
             raise self._refuse(shape, "the set is empty, as there are no entries to sum to radius")
 
-    def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
-        rows, restore = as_rows(x, self.coupled_dims(x.ndim))
-        wide = rows.to(wide_dtype(x))
+    def _project_rows(self, rows: Tensor, steps: Tensor | None) -> Tensor:
+        wide = rows.to(wide_dtype(rows))
         # An equality holds only to rounding, which must not turn zeros into dust.
-        slack = 4 * torch.finfo(x.dtype).eps * self.radius
+        slack = 4 * torch.finfo(rows.dtype).eps * self.radius
         inside = (wide.sum(1, keepdim=True) - self.radius).abs() <= slack
         inside &= rows.amin(1, keepdim=True) >= 0
-        return restore(torch.where(inside, rows, onto_simplex(wide, self.radius).to(x.dtype)))
+        return torch.where(inside, rows, onto_simplex(wide, self.radius, steps).to(rows.dtype))

@@ -41,11 +41,17 @@ def shrink_factor(norms: Tensor, threshold: float | Tensor) -> Tensor:
     return torch.where(norms <= threshold, 0.0, 1 - threshold / norms)
 
 
+def in_memory_order(x: Tensor) -> Tensor:
+    """The entries as a vector, which is a view unless they have gaps between them."""
+    return x.permute(sorted(range(x.ndim), key=x.stride, reverse=True)).reshape(-1)
+
+
 def as_rows(x: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """A matrix with one slice over `dims` in each row, and the function that undoes this."""
     last = tuple(range(x.ndim - len(dims), x.ndim))
     moved = x.movedim(dims, last)
-    rows = moved.reshape(-1, math.prod(x.shape[dim] for dim in dims))
+    kept = x.ndim - len(dims)
+    rows = moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:]))
     return rows, lambda result: result.reshape(moved.shape).movedim(last, dims)
 
 
@@ -60,15 +66,21 @@ def _first(ndim: int, dims: tuple[int, ...]) -> tuple[slice, ...]:
     return tuple(slice(1 if dim in dims else None) for dim in range(ndim))
 
 
-def water_level(rows: Tensor, total: float | Tensor) -> Tensor:
-    """For each row, the θ with Σ max(row − θ, 0) = total, as a column. NaN for a row with NaN."""
-    sums = rows.sort(dim=1, descending=True).values.cumsum(1)
-    counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
-    return ((sums - total) / counts).amax(1, keepdim=True)
+def water_level(rows: Tensor, total: float | Tensor, steps: Tensor | None = None) -> Tensor:
+    """For each row, the θ with Σ max(row − θ·steps, 0) = total, as a column. NaN if it has NaN."""
+    if steps is None:
+        ordered = rows.sort(dim=1, descending=True).values
+        counts = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device)
+    else:
+        order = (rows / steps).argsort(dim=1, descending=True)
+        ordered, counts = rows.gather(1, order), steps.gather(1, order).cumsum(1)
+    return ((ordered.cumsum(1) - total) / counts).amax(1, keepdim=True)
 
 
-def onto_simplex(rows: Tensor, radius: float) -> Tensor:
+def onto_simplex(rows: Tensor, radius: float, steps: Tensor | None = None) -> Tensor:
+    """The nearest rows of that sum with no negative entry, in the norm Σ x² / steps."""
+    each = 1.0 if steps is None else steps
     # The radius would vanish beside much larger entries, so those rows are shifted first.
-    top = rows.amax(1, keepdim=True)
-    shifted = rows - torch.where(top.abs() > 2 * radius, top, 0.0)
-    return (shifted - water_level(shifted, radius)).clamp(min=0)
+    is_far = rows.amax(1, keepdim=True).abs() > 2 * radius
+    shifted = rows - torch.where(is_far, (rows / each).amax(1, keepdim=True), 0.0) * each
+    return (shifted - water_level(shifted, radius, steps) * each).clamp(min=0)

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torch_sps.prox.numerics import in_memory_order
+
 _DIGIT = 12  # bits of the k-th score that one pass settles
 _CHUNK = 1 << 18  # entries handled at once, which bounds the temporaries
 _FEW = 1 << 13  # up to here, a copy and `kthvalue` take less time than the passes
@@ -52,7 +54,7 @@ def _kth(keys: Sequence[Tensor], k: int, shards: Whole) -> tuple[int, int, int]:
 
     It is a radix selection: histograms, unlike order statistics, add up over tensors and shards.
     """
-    pieces = [_chunks(part) for part in keys]
+    pieces = [list(in_memory_order(part).split(_CHUNK)) for part in keys]
     left, low, tied = sum(part.numel() for part in keys), 0, 0
     highest = 8 * keys[0].element_size() - 1 - _DIGIT
     for shift in (*range(highest, 0, -_DIGIT), 0):
@@ -65,16 +67,11 @@ def _kth(keys: Sequence[Tensor], k: int, shards: Whole) -> tuple[int, int, int]:
         sums = counts.cumsum(0)
         digit = int(torch.searchsorted(sums, k))
         low, tied = low + ((digit - 1) << shift), int(counts[digit])
-        if shift and tied <= max(_FEW, left // 8):
+        if shift and tied <= max(_FEW, int(sums[-1]) // 8):  # on which all shards agree
             pieces = [[c[c >> shift == low >> shift] for c in chunks] for chunks in pieces]
             pieces = [[torch.cat(chunks)] for chunks in pieces]
             left, k = tied, k - int(sums[digit - 1])
     return low, k - int(sums[digit - 1]), tied
-
-
-def _chunks(keys: Tensor) -> list[Tensor]:
-    in_memory_order = keys.permute(sorted(range(keys.ndim), key=keys.stride, reverse=True))
-    return list(in_memory_order.reshape(-1).split(_CHUNK))
 
 
 def _histogram(chunks: Sequence[Tensor], low: int, shift: int) -> Tensor:
