@@ -17,7 +17,6 @@
 namespace torch_sps {
 
 inline constexpr int kMaxOperators = 32;  // on one tensor
-inline constexpr double kRmsFloor = 0.3;
 
 // State and arithmetic are float32 for parameters stored in 16 bits.
 template <class Stored>
@@ -43,6 +42,9 @@ enum Kind : int {
   kCone
 };
 
+SPS_INLINE bool is_convex(Kind kind) { return kind < kL0 || kind > kBudget; }
+SPS_INLINE bool is_convex_set(Kind kind) { return kind == kBox || kind >= kBall; }
+
 template <class T>
 struct Operator {
   Kind kind;
@@ -56,7 +58,8 @@ struct Operator {
   // ProxAdamW only, where each operator has a τ of its own.
   bool carries_zeros;     // an entry that comes to it as zero leaves as zero
   T tau, inverse_tau;     // both are 0 until lr has been positive
-  T reach;                // see AdamWElement::held_back
+  T reach;                // the longest move that a step can account for
+  T carry;                // of an offset, the share that outlasts a fall of τ
   const T* tau_by_slice;  // the largest τ·s, if it couples entries
 
   template <class Visit>
@@ -92,6 +95,14 @@ SPS_INLINE V soft_threshold(V x, V threshold) {
   return x - clamp(x, -threshold, threshold);
 }
 
+// A finite gradient, cut off where its square would overflow Adam's second moment. Any other
+// becomes NaN. torch_sps/regularizers/metric.py has the same bounds.
+template <class Lanes, class V = typename Lanes::V, class T = typename Lanes::T>
+SPS_INLINE V squarable(V g) {
+  V bound = Lanes::all(sizeof(T) == 4 ? T(1e18) : T(1e150));
+  return clamp(g, -bound, bound) + T(0) * g;
+}
+
 template <class Stored_>
 struct OneLane {
   using Stored = Stored_;
@@ -118,22 +129,12 @@ template <class Job>
 using Single = typename Job::template Element<OneLane<typename Job::Stored>>;
 
 // What a reduction adds up, or maximizes, over the elements of each slice.
-enum Quantity : int { kSquaredGradient, kResolventStep, kSquaredArgument, kSecondMoment };
+enum Quantity : int { kResolventStep, kSquaredArgument };
 
 template <class Number, class Other>
 SPS_INLINE Number combine(Quantity quantity, Number total, Other value) {
   return quantity == kResolventStep ? larger<Number>(total, value) : total + value;
 }
-
-// A reduction's result goes into `value` as keep · value + factor · total.
-struct Blend {
-  double keep = 0, factor = 1;
-
-  template <class T>
-  SPS_INLINE void into(T& value, double total) const {
-    value = static_cast<T>((keep == 0 ? 0 : keep * value) + factor * total);
-  }
-};
 
 // A 16-bit parameter with the digits of its float32 copy, unless the user overwrote it.
 template <class Lanes>

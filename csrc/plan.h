@@ -40,15 +40,12 @@ struct Source {
   Slices slices;
 };
 
-inline constexpr int kAfterSweep = -1;  // a stage
-
 // A value for each slice, reduced from one tensor or, under a joint operator, from several.
 template <class T>
 struct Table {
   Quantity quantity;
   int stage;  // it may need the tables of all earlier stages
   int64_t count;
-  Blend blend;
   std::vector<Source> sources;
   T* values = nullptr;
 };
@@ -80,7 +77,7 @@ struct Form {
   }
 };
 
-// A back end reduces the tables stage by stage, sweeps over the jobs, and reduces kAfterSweep.
+// A back end reduces the tables stage by stage, and then sweeps over the jobs.
 template <class Job_>
 class Plan {
  public:
@@ -132,7 +129,7 @@ class Plan {
 
   T* next_scalar_state() {
     const Tensor& scalar = in_.state.at(next_state_++);
-    STD_TORCH_CHECK(scalar.numel() == 1, "a mean or a threshold must be one number");
+    STD_TORCH_CHECK(scalar.numel() == 1, "a threshold must be one number");
     return data<T>(scalar);
   }
 
@@ -200,20 +197,13 @@ class Plan {
     const int64_t size = jobs.back().size;
     if (pass_ == kLookAhead || size == 0) return;
     const auto [entry, is_new] = table_of_.try_emplace({table_number, quantity}, tables.size());
-    if (is_new) tables.push_back({quantity, stage, slices.count, {}, {}});
+    if (is_new) tables.push_back({quantity, stage, slices.count, {}});
     Table<T>& table = tables[entry->second];
     const bool tiles = slices.count * slices.across * slices.run == size && slices.kept > 0 &&
                        slices.count % slices.kept == 0;
     STD_TORCH_CHECK((slices.labels || tiles) && slices.count == table.count,
                     "the slices do not match their parameter");
     table.sources.push_back({static_cast<int>(jobs.size()) - 1, position, slices});
-  }
-
-  // A reduction over all of the job being read, into one number of its state.
-  void add_mean(Quantity quantity, int stage, Blend blend, T* mean) {
-    if (jobs.back().size == 0) return;
-    const Source whole{static_cast<int>(jobs.size()) - 1, 0, {1, 1, 1, jobs.back().size}};
-    tables.push_back({quantity, stage, 1, blend, {whole}, mean});
   }
 
   // Gives the tables memory. `steps_of(job, position)` is where a table of τ·s is looked up.
@@ -224,11 +214,10 @@ class Plan {
     int64_t total = 0;
     for (const Table<T>& table : tables) {
       stages = std::max(stages, table.stage + 1);
-      if (!table.values) total += table.count + 1;  // one more for a cone's bound
+      total += table.count + 1;  // one more for a cone's bound
     }
     T* next = total ? scratch<T>(total) : nullptr;
     for (Table<T>& table : tables) {
-      if (table.values) continue;  // a mean, which lives in the state
       table.values = next;
       next += table.count + 1;
       for (const Source& source : table.sources) {

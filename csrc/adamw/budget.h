@@ -16,7 +16,7 @@ class BudgetElement {
   using V = typename Lanes::V;
 
   struct Entry {
-    V t, d, score;  // the score is t² / s: the square of the plain path's, which spares a root
+    V t, score;  // the square of the plain path's score, which spares a root
   };
 
   SPS_INLINE explicit BudgetElement(const AdamWElement<Lanes>& element)
@@ -24,30 +24,31 @@ class BudgetElement {
 
   SPS_INLINE Entry before_step(const typename Element::Moments& now) const {
     auto metric = element_.metric_at(now.peak);
-    return entry_at(element_.descended(now, metric), metric);
+    return entry_at(element_.descended(now, metric) + element_.offset_of(op_, metric.s), metric);
   }
 
-  // The same, to rounding, from what the step wrote: x + τ s w is still t, unless τ is 0.
+  // The same, to rounding, from what the step wrote: x plus the offset is still t.
   SPS_INLINE Entry after_step() const {
     const auto& job = element_.job;
     const T* peak = job.max_exp_avg_sq ? job.max_exp_avg_sq : job.exp_avg_sq;
-    return entry_at(element_.point(), element_.metric_at(Lanes::load(peak + element_.i)));
+    V t = element_.point() + Lanes::load(op_.dual + element_.i);
+    return entry_at(t, element_.metric_at(Lanes::load(peak + element_.i)));
   }
 
   template <class Mask>
   SPS_INLINE void settle(const Entry& entry, Mask goes) const {
     V x = select(goes, Lanes::all(0), op_.a > 0 ? entry.t * share_kept(entry) : entry.t);
     element_.move_to(x);
-    Lanes::store(op_.dual + element_.i, (entry.t - x) * (op_.inverse_tau * entry.d));
+    Lanes::store(op_.dual + element_.i, entry.t - x);
   }
 
  private:
   const Element element_;
   const Operator<T>& op_;
 
-  SPS_INLINE Entry entry_at(V x, const typename Element::Metric& metric) const {
-    V t = x + op_.tau * metric.s * Lanes::load(op_.dual + element_.i);
-    return {t, metric.d, t * metric.d * t};
+  SPS_INLINE Entry entry_at(V t, const typename Element::Metric& metric) const {
+    const auto& job = element_.job;
+    return {t, t * clamp(metric.d, Lanes::all(job.least_weight), Lanes::all(job.most_weight)) * t};
   }
 
   SPS_INLINE V share_kept(const Entry& entry) const {

@@ -6,8 +6,6 @@
 
 namespace torch_sps {
 
-SPS_INLINE bool is_concave(Kind kind) { return kind >= kL0 && kind <= kScad; }
-
 template <class Lanes, class V = typename Lanes::V, class T = typename Lanes::T>
 SPS_INLINE V concave_resolvent(const Operator<T>& op, V t, V tau) {
   V zero = Lanes::all(0), weight = Lanes::all(op.a), gamma = Lanes::all(op.b);

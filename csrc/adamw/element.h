@@ -25,12 +25,11 @@ struct AdamWJob {
   T* max_exp_avg_sq;  // null without amsgrad
   int first_operator, operator_count;
   T lr, decay, eps;
-  T beta1, beta2, rest1, rest2;  // rest is 1 − β, and rest1 has the gradient's sign in it
+  T gradient_factor;             // its sign, over the loss's scale
+  T beta1, beta2, rest1, rest2;  // rest is 1 − β
   T unbias1, root_unbias2;       // 1 / (1 − β₁^count), and the root of the same for β₂
-
-  // v counts as at least a share of its mean, if there is one, and √v̂ as at least `floor`.
-  const T* mean_square;
-  T share_of_mean, floor;
+  T floor;                       // the least that √v̂ counts as
+  T least_weight, most_weight;   // of an entry in a budget's score
 
   template <class Visit>
   void for_each_array(Visit visit) const {
@@ -63,28 +62,26 @@ struct AdamWElement {
     update();
   }
 
-  // The whole step. Returns the second moment, for a back end that sums it on the way.
-  SPS_INLINE V update() const {
+  SPS_INLINE void update() const {
     Moments now = moments();
     Metric metric = metric_at(now.peak);
     keep(now);
     move_to(through<true>(job.operator_count, descended(now, metric), metric));
-    return now.second;
   }
 
-  // This element's share of a reduction. Those before the sweep repeat its start, and keep nothing.
+  // This element's share of a reduction. It repeats the start of the step, and keeps nothing.
   SPS_INLINE V contribution(Quantity quantity, int operator_index) const {
-    if (quantity == kSecondMoment) return Lanes::load(job.exp_avg_sq + i);
     const Operator<T>& op = operators[operator_index];
     Moments now = moments();
     Metric metric = metric_at(now.peak);
     if (quantity == kResolventStep) return op.tau * metric.s;
     V x = through<false>(operator_index, descended(now, metric), metric);
-    return Resolvent<Lanes>{op, i}.square(x + step_of(op, metric) * Lanes::load(op.dual + i));
+    return Resolvent<Lanes>{op, i}.square(x + offset_of(op, step_of(op, metric)));
   }
 
   SPS_INLINE Moments moments() const {
-    V g = job.grad ? Lanes::widen(job.grad + i) : Lanes::all(0);
+    V g = job.grad ? job.gradient_factor * Lanes::widen(job.grad + i) : Lanes::all(0);
+    if (job.operator_count > 0) g = squarable<Lanes>(g);
     V m = job.beta1 * Lanes::load(job.exp_avg + i) + job.rest1 * g;
     V v = job.beta2 * Lanes::load(job.exp_avg_sq + i) + job.rest2 * g * g;
     return {m, v, job.max_exp_avg_sq ? larger(v, Lanes::load(job.max_exp_avg_sq + i)) : v};
@@ -97,7 +94,6 @@ struct AdamWElement {
   }
 
   SPS_INLINE Metric metric_at(V peak) const {
-    if (job.mean_square) peak = larger(peak, Lanes::all(job.share_of_mean * *job.mean_square));
     V d = larger(Lanes::sqrt(peak) * job.root_unbias2, Lanes::all(job.floor)) + job.eps;
     return {d, T(1) / d};
   }
@@ -111,9 +107,22 @@ struct AdamWElement {
 
   // x (1 − lr · weight decay) − lr s (m̂ + Σ w)
   SPS_INLINE V descended(const Moments& now, const Metric& metric) const {
-    V push = now.first * job.unbias1;
-    for (int k = 0; k < job.operator_count; ++k) push += Lanes::load(operators[k].dual + i);
-    return point() * job.decay - push * (job.lr * metric.s);
+    V x = point() * job.decay, push = now.first * job.unbias1;
+    for (int k = 0; k < job.operator_count; ++k) {
+      const Operator<T>& op = operators[k];
+      if (is_convex(op.kind)) {
+        push += Lanes::load(op.dual + i);
+      } else {
+        x = x - (job.lr * op.inverse_tau * op.carry) * Lanes::load(op.dual + i);
+      }
+    }
+    return x - push * (job.lr * metric.s);
+  }
+
+  // t − x. A convex operator keeps the force w, and any other this offset itself.
+  SPS_INLINE V offset_of(const Operator<T>& op, V step) const {
+    V dual = Lanes::load(op.dual + i);
+    return is_convex(op.kind) ? step * dual : op.carry * dual;
   }
 
   // τ s, or for an operator that couples entries the largest among them.
@@ -129,25 +138,34 @@ struct AdamWElement {
     V zero = Lanes::all(0);
     for (int k = 0; k < count; ++k) {
       const Operator<T>& op = operators[k];
-      V step = step_of(op, metric), t = x + step * Lanes::load(op.dual + i);
-      V resolved = is_concave(op.kind) ? concave_resolvent<Lanes>(op, t, step)
-                                       : Resolvent<Lanes>{op, i}.at(t, step);
-      if constexpr (keeps_duals) {
-        V inverse_step =
-            op.kind < kNorm ? op.inverse_tau * metric.d : select(step > zero, T(1) / step, zero);
-        Lanes::store(op.dual + i, (t - resolved) * inverse_step);
+      V step = step_of(op, metric), offset = offset_of(op, step), t = x + offset;
+      V next, dual;
+      if (is_convex(op.kind)) {
+        next = Resolvent<Lanes>{op, i}.at(t, step);
+        dual = t - next;
+        if (op.reach < T(INFINITY)) limit(op, x, offset, next, dual);
+        dual = dual * (op.kind < kNorm ? op.inverse_tau * metric.d
+                                       : select(step > zero, T(1) / step, zero));
+      } else {
+        next = concave_resolvent<Lanes>(op, t, step);
+        dual = t - next;
       }
-      V next = op.reach < T(INFINITY) ? held_back(op, x, t, resolved) : resolved;
+      if constexpr (keeps_duals) Lanes::store(op.dual + i, dual);
       x = op.carries_zeros ? select(x == zero, zero, next) : next;
     }
     return x;
   }
 
-  // A weight stays at x if the prox would move it further than a step can have. Its dual is then
-  // stale, since the weight or the strength was rewritten, and it alone moves.
-  SPS_INLINE V held_back(const Operator<T>& op, V x, V t, V resolved) const {
-    V push = magnitude(t - x) * (job.lr * op.inverse_tau);
-    return select(magnitude(resolved - x) > push + op.reach, x, resolved);
+  // A move from x to `next` that no step can account for says nothing of the gradient. Under a set,
+  // the weight was outside, and the dual ignores the excess. Under a penalty the dual was stale,
+  // and the weight stays.
+  SPS_INLINE void limit(const Operator<T>& op, V x, V offset, V& next, V& next_offset) const {
+    V move = x - next, most = magnitude(offset) * (job.lr * op.inverse_tau) + op.reach;
+    if (is_convex_set(op.kind)) {
+      next_offset = select(magnitude(move) > most, offset + clamp(move, -most, most), next_offset);
+    } else {
+      next = select(magnitude(move) > most, x, next);
+    }
   }
 };
 

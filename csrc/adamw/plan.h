@@ -1,11 +1,10 @@
 // Reads the plan that torch_sps/adamw/_fused.py writes.
 //
 // state:  for each parameter its float32 copy (if stored in 16 bits), the two moments, amsgrad's
-//         maximum, the second moment's mean (if it sets a floor), and the duals. A budget's
-//         threshold follows the first of its duals.
-// rates:  for each group lr, β₁, β₂, eps, weight decay, and the gradient's sign
-// taus:   for each parameter with operators, the floor under √v̂, then each operator's τ and
-//         reach, and for a budget its former share
+//         maximum, and the duals. A budget's threshold follows the first of its duals.
+// rates:  for each group lr, β₁, β₂, eps, weight decay, and the gradient's factor
+// taus:   for each parameter with operators, the floor under √v̂, then each operator's τ, reach
+//         and carry, and for a budget the range of its weights and its former share
 // counts: for each parameter, the gradients seen, with this one
 #pragma once
 
@@ -52,24 +51,17 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
     const Form param(in.params[index]);
     AdamWJob<Stored>& job = this->read_job(param);
     const double* rate = this->read_rates(kRatesPerGroup);
-    const int64_t amsgrad = this->integer(), has_mean = this->integer();
-    const double size_of_all_shards = this->number();
+    const int64_t amsgrad = this->integer();
     const double lr = rate[0], beta1 = rate[1], beta2 = rate[2], count = in.counts[index];
     const double bias2 = 1 - std::pow(beta2, count);
     job.lr = lr, job.eps = rate[3], job.decay = 1 - lr * rate[4];
-    job.beta1 = beta1, job.rest1 = rate[5] * (1 - beta1);
+    job.beta1 = beta1, job.rest1 = 1 - beta1, job.gradient_factor = rate[5];
     job.beta2 = beta2, job.rest2 = 1 - beta2;
     job.unbias1 = 1 / (1 - std::pow(beta1, count)), job.root_unbias2 = 1 / std::sqrt(bias2);
     if constexpr (!std::is_same_v<Stored, T>) job.z = this->next_state(param);
     job.exp_avg = this->next_state(param);
     job.exp_avg_sq = this->next_state(param);
     if (amsgrad) job.max_exp_avg_sq = this->next_state(param);
-    if (has_mean) {  // it is one gradient behind, so that the sweep need not wait for it
-      T* mean = this->next_scalar_state();
-      const double bias_of_mean = count > 1 ? 1 - std::pow(beta2, count - 1) : 1;
-      job.mean_square = mean, job.share_of_mean = kRmsFloor * kRmsFloor * bias2 / bias_of_mean;
-      this->add_mean(kSecondMoment, kAfterSweep, {0, 1 / size_of_all_shards}, mean);
-    }
     if (job.operator_count > 0) job.floor = in.taus.at(next_tau_++);
     for (int k = 0; k < job.operator_count; ++k) read_in_turn(in, param, k);
   }
@@ -81,20 +73,21 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
     op.carries_zeros = this->integer();
     const int64_t stage = this->integer();
     op.tau = in.taus.at(next_tau_++), op.inverse_tau = op.tau > 0 ? 1 / op.tau : 0;
-    op.reach = in.taus.at(next_tau_++);
+    op.reach = in.taus.at(next_tau_++), op.carry = in.taus.at(next_tau_++);
     if (op.kind == kBudget) {
       const int job = static_cast<int>(this->jobs.size()) - 1;
-      STD_TORCH_CHECK(this->jobs[job].operator_count == 1 && !this->jobs[job].mean_square &&
-                          in.params[job].is_cpu(),
-                      "a budget must be the only operator of a CPU tensor with no floor");
+      AdamWJob<Stored>& own = this->jobs[job];
+      STD_TORCH_CHECK(own.operator_count == 1 && in.params[job].is_cpu(),
+                      "a budget must be the only operator of a CPU tensor");
+      own.least_weight = in.taus.at(next_tau_++), own.most_weight = in.taus.at(next_tau_++);
       const auto zeros = static_cast<int64_t>(c);
       const auto [entry, is_new] = budget_of_table_.try_emplace(table, budgets.size());
       const double former = in.taus.at(next_tau_++);
       if (is_new) budgets.push_back({zeros, in.counts[job], former, this->next_scalar_state(), {}});
       Budget<T>& budget = budgets[entry->second];
       budget.jobs.push_back(job);
-      // With no τ there is no dual to give back what the survivors lose.
-      op.a = zeros > 0 && op.tau > 0 ? *budget.threshold : 0;
+      // The threshold shrinks with the offsets. Until lr has been positive, a step only projects.
+      op.a = zeros > 0 && op.tau > 0 ? *budget.threshold * op.carry : 0;
     } else if (op.kind >= kNorm) {
       STD_TORCH_CHECK(stage > 0, "the squares must come after the steps");
       const Slices whole{1, 1, 1, param.size};  // index groups share one step

@@ -28,9 +28,7 @@ class BudgetSweep {
 
   void run() {
     [[maybe_unused]] const FlushDenormals flush;
-    // Without a dual, an entry that went by the guess could not be brought back.
-    const bool may_guess = std::all_of(pieces_.begin(), pieces_.end(), has_dual);
-    const Bracket<T> bracket = budget_.zeros > 0 && may_guess ? sampled() : Bracket<T>{};
+    const Bracket<T> bracket = budget_.zeros > 0 ? sampled() : Bracket<T>{};
     const Sifted all = sift(bracket);
     const int64_t missing = budget_.zeros - all.below;
     if (budget_.zeros == 0) {
@@ -40,9 +38,7 @@ class BudgetSweep {
     // Dead weights may be more than enough. They score 0, and stay zero whether they go or not.
     const bool is_inside = missing <= all.inside && (missing > 0 || bracket.low == 0);
     const T square = is_inside ? correct_candidates(bracket, missing) : correct_all();
-    if (std::any_of(pieces_.begin(), pieces_.end(), has_dual)) {
-      *budget_.threshold = std::sqrt(square);
-    }
+    *budget_.threshold = std::sqrt(square);
   }
 
  private:
@@ -80,8 +76,6 @@ class BudgetSweep {
   static Single<Job> element_at(const Piece<Job>& piece, int64_t offset) {
     return {*piece.range.job, piece.range.operators, piece.range.begin + offset};
   }
-
-  static bool has_dual(const Piece<Job>& piece) { return piece.range.operators->tau > 0; }
 
   static uint64_t scrambled(uint64_t x) {
     for (int turn = 0; turn < 2; ++turn) x = (x ^ x >> 31) * 0x9e3779b97f4a7c15;

@@ -26,8 +26,7 @@ struct Range {
 
 template <class Job>
 struct Loops {
-  // Returns the range's share of the job's table at kAfterSweep.
-  double (*sweep)(const Range<Job>&, Pass);
+  void (*sweep)(const Range<Job>&, Pass);
   // Combines the range's contributions into `partial`: an entry for each slice from `first` on.
   void (*reduce)(const Range<Job>&, Quantity, int operator_index, const Slices&, double* partial,
                  int64_t first);

@@ -118,24 +118,20 @@ SPS_INLINE bool update_if_simple(const Range<SpsJob<Stored>>& range, int64_t end
 }
 
 template <class Stored>
-__attribute__((flatten)) double sweep_sps(const Range<SpsJob<Stored>>& range, Pass pass) {
+__attribute__((flatten)) void sweep_sps(const Range<SpsJob<Stored>>& range, Pass pass) {
   if (pass == kLookAhead) {
     walk(range, range.begin, range.end, [](auto element) { element.look_ahead(); });
-    finish_streaming();
-    return 0;
+    return finish_streaming();
   }
   const int64_t end = range.end - (range.end - range.begin) % ManyLanes<Stored>::kWidth;
   const bool done = update_if_simple<1>(range, end) || update_if_simple<2>(range, end) ||
                     update_if_simple<3>(range, end);
   walk(range, done ? end : range.begin, range.end, [](auto element) { element.update(); });
-  return 0;
 }
 
 template <class Stored>
-__attribute__((flatten)) double sweep_adamw(const Range<AdamWJob<Stored>>& range, Pass) {
-  Total<kSecondMoment, ManyLanes<Stored>> moments;
-  walk(range, range.begin, range.end, [&](auto element) { moments.add(element.update()); });
-  return moments.result();
+__attribute__((flatten)) void sweep_adamw(const Range<AdamWJob<Stored>>& range, Pass) {
+  walk(range, range.begin, range.end, [](auto element) { element.update(); });
 }
 
 template <class Stored>
@@ -230,11 +226,6 @@ template <class Job>
 __attribute__((flatten)) void reduce(const Range<Job>& range, Quantity quantity, int k,
                                      const Slices& slices, double* partial, int64_t first) {
   const bool long_runs = !slices.labels && slices.run >= 2 * LanesOf<Job>::kWidth;
-  if constexpr (kIsSps<Job>) {
-    if (quantity == kSquaredGradient) {
-      return reduce_runs<kSquaredGradient>(range, k, slices, partial, first);
-    }
-  }
   if (quantity == kResolventStep) {
     return long_runs ? reduce_runs<kResolventStep>(range, k, slices, partial, first)
                      : reduce_scattered<kResolventStep>(range, k, slices, partial, first);

@@ -39,8 +39,7 @@ class CpuBackend {
   using Job = typename Plan::Job;
   using T = typename Plan::T;
 
-  explicit CpuBackend(Plan& plan)
-      : plan_(plan), loops_(chosen_loops()), local_(plan.jobs.size()), sums_(plan.jobs.size()) {}
+  explicit CpuBackend(Plan& plan) : plan_(plan), loops_(chosen_loops()), local_(plan.jobs.size()) {}
 
   template <Pass pass>
   void run() {
@@ -49,9 +48,6 @@ class CpuBackend {
     sweep(pass);
     if constexpr (kIsAdamW) {
       for (const auto& budget : plan_.budgets) BudgetSweep(plan_, budget, chosen_loops()).run();
-    }
-    for (const Table<T>& table : plan_.tables) {
-      if (table.stage == kAfterSweep) table.blend.into(*table.values, sums_[table.sources[0].job]);
     }
   }
 
@@ -69,7 +65,6 @@ class CpuBackend {
   Plan& plan_;
   const Loops<Job>& loops_;
   std::vector<Local> local_;
-  std::vector<double> sums_;  // by job, of what the sweep returns
 
   static const LoopsByType& chosen_loops() {
 #ifdef __x86_64__
@@ -138,7 +133,7 @@ class CpuBackend {
           sums[s] = combine(table.quantity, sums[s], partials[tasks[p].partial + s]);
         }
       }
-      for (int64_t s = 0; s < table.count; ++s) table.blend.into(table.values[s], sums[s]);
+      std::copy_n(sums, table.count, table.values);
     }
   }
 
@@ -148,7 +143,7 @@ class CpuBackend {
     const int64_t count = source.slices.of(range.end - 1) + 1 - first;
     std::vector<double> sums(count);
     loops_.reduce(range, table.quantity, source.operator_index, source.slices, sums.data(), first);
-    for (int64_t s = 0; s < count; ++s) table.blend.into(table.values[first + s], sums[s]);
+    std::copy(sums.begin(), sums.end(), table.values + first);
   }
 
   void sweep(Pass pass) {
@@ -158,8 +153,7 @@ class CpuBackend {
       const int64_t unit = local_[job].unit, cached = (kCachedPiece + unit - 1) / unit * unit;
       pieces.cut(plan_, job, local_[job].tables.empty() ? kPiece : cached);
     }
-    std::vector<double> sums(pieces.size());
-    pieces.in_parallel([&](const Piece<Job>& piece, size_t p) {
+    pieces.in_parallel([&](const Piece<Job>& piece, size_t) {
       const auto& tables = local_[piece.job].tables;
       Range<Job> range = piece.range;
       if (!tables.empty()) {
@@ -168,9 +162,8 @@ class CpuBackend {
         for (size_t t = tables.size(); t-- > 0;) reduce_locally(range, *tables[t]);
         range.fetches_all = true;
       }
-      sums[p] = loops_.sweep(range, pass);
+      loops_.sweep(range, pass);
     });
-    for (size_t p = 0; p < pieces.size(); ++p) sums_[pieces[p].job] += sums[p];
   }
 
   bool is_under_budget(const Job& job) const {

@@ -11,9 +11,9 @@
 
 namespace torch_sps {
 
-// The pass that writes, over a range of one tensor. Where a method's update returns a value, it is
-// summed on the way. Each kind of lane has its own kernel. A thread takes just one pack: a loop
-// would hold the whole job in registers, and leave room for fewer threads.
+// The pass that writes, over a range of one tensor. Each kind of lane has its own kernel. A thread
+// takes just one pack: a loop would hold the whole job in registers, and leave room for fewer
+// threads.
 template <class Job, Pass pass, template <class> class Lanes>
 struct Sweep {
   using T = typename Job::T;
@@ -21,10 +21,8 @@ struct Sweep {
   static constexpr bool kPacked = !std::is_same_v<typename Lanes<T>::V, T>;
   static constexpr bool kLean = std::is_same_v<Lanes<T>, ElementwiseLanes<float>>;
   static constexpr int kResidentBlocks = kLean ? 3 : 2;
-  static constexpr bool kSums = !std::is_void_v<decltype(std::declval<Single<Job>>().update())>;
   Task<Job> task;
   int64_t begin, end;  // it begins at a multiple of kCells
-  double* partials;    // one for each kCells of the tensor, if the sum is wanted
 
   int64_t blocks() const { return divide_up(end - begin, kCells<T>); }
 
@@ -34,26 +32,14 @@ struct Sweep {
     block.each_thread([&](int thread) {
       if constexpr (kPacked) {
         const int cell = thread * kWidth;
-        if (cell < size) apply(task.template at<Lanes>(operators, first + cell), block, cell);
+        if (cell < size) task.template at<Lanes>(operators, first + cell).template apply<pass>();
       } else {
         SPS_ROLLED
         for (int cell = thread; cell < size; cell += kThreads) {
-          apply(task.template at<Lanes>(operators, first + cell), block, cell);
+          task.template at<Lanes>(operators, first + cell).template apply<pass>();
         }
       }
     });
-    if constexpr (kSums) {
-      if (partials) combine_runs(block, kSecondMoment, 1, size, partials + first / kCells<T>);
-    }
-  }
-
- private:
-  template <class Element>
-  static SPS_INLINE void apply(const Element& element, const auto& block, int cell) {
-    if constexpr (kSums)
-      block.put(cell, element.update());
-    else
-      element.template apply<pass>();
   }
 };
 
@@ -90,7 +76,7 @@ class GridBackend {
     std::vector<Claim> claims;
     for (const Table<T>& table : plan_.tables) {
       if (table.stage != stage) continue;
-      folds.push_back(fold_into(table));
+      folds.push_back({table.quantity, 0, table.count, nullptr, table.values});
       for (const Source& source : table.sources) {
         Gather<Job>& gather = gathers.emplace_back(tasks_[source.job], table.quantity,
                                                    source.operator_index, source.slices);
@@ -105,20 +91,10 @@ class GridBackend {
   template <Pass pass>
   void sweep() {
     constexpr int64_t cells = kCells<T>;
-    std::vector<double*> partials(tasks_.size());
-    std::vector<Fold<T>> folds;
-    std::vector<Claim> claims;
     std::vector<bool> has_slices(tasks_.size());
     for (const Table<T>& table : plan_.tables) {
-      if (table.quantity == kResolventStep || table.quantity == kSquaredArgument) {
-        for (const Source& source : table.sources) has_slices[source.job] = true;
-      }
-      if (table.stage != kAfterSweep) continue;
-      const int job = table.sources[0].job;
-      folds.push_back(fold_into(table));
-      claims.push_back({&partials[job], divide_up(plan_.jobs[job].size, cells), folds.size() - 1});
+      for (const Source& source : table.sources) has_slices[source.job] = true;
     }
-    share_out(claims, folds);
 
     std::vector<Sweep<Job, pass, ElementwiseLanes>> elementwise;
     std::vector<Sweep<Job, pass, PackLanes>> by_slices;
@@ -128,22 +104,17 @@ class GridBackend {
       const int64_t size = task.job.size;
       const int64_t begin = task.has_packs_from(0) ? 0 : task.aligned ? smaller(cells, size) : size;
       const int64_t end = size % task.kWidth ? std::max(begin, size - size % cells) : size;
-      if (begin > 0) singles.push_back({task, 0, begin, partials[job]});
-      if (end < size) singles.push_back({task, end, size, partials[job]});
+      if (begin > 0) singles.push_back({task, 0, begin});
+      if (end < size) singles.push_back({task, end, size});
       if (begin == end) continue;
       if (has_slices[job])
-        by_slices.push_back({task, begin, end, partials[job]});
+        by_slices.push_back({task, begin, end});
       else
-        elementwise.push_back({task, begin, end, partials[job]});
+        elementwise.push_back({task, begin, end});
     }
     launch(elementwise);
     if constexpr (pass != kLookAhead) launch(by_slices);  // which applies no operator
     launch(singles);
-    finish(folds);
-  }
-
-  static Fold<T> fold_into(const Table<T>& table) {
-    return {table.quantity, 0, table.count, nullptr, table.blend, table.values};
   }
 
   // One allocation serves all. The claims on a fold are adjacent, and so are their rows.

@@ -201,7 +201,6 @@ struct Fold {
   Quantity quantity;
   int64_t parts, count;
   double* partials;
-  Blend blend;
   T* table;
 
   SPS_INLINE int64_t parts_left() const { return divide_up(parts, kFanIn); }
@@ -218,7 +217,7 @@ struct Fold {
       if (parts_left() > 1)
         partials[id] = total;
       else
-        blend.into(table[id], total);
+        table[id] = static_cast<T>(total);
     });
   }
 };

@@ -6,6 +6,7 @@
 namespace torch_sps {
 
 inline constexpr int64_t kBeyondCache = 1 << 20;  // elements; such a z is evicted before its use
+inline constexpr double kLongestStep = 3;         // in rates, as in regularizers/metric.py
 
 template <class Lanes>
 struct SpsElement;
@@ -30,7 +31,7 @@ struct SpsJob {
   T *exp_avg, *exp_avg_sq;
   T beta1, beta2, eps;
   T rest1, rest2, unbias1, unbias2;  // 1 − β, and 1 / (1 − β^count)
-  T* mean_square;                    // the mean of exp_avg_sq, with this gradient in it
+  T floor;                           // the least that √v̂ counts as
   const T* tau_each;      // τ·s where operators couple entries: by element from Python,
   const T* tau_by_slice;  // or by slice from a reduction
   Slices tau_slices;
@@ -83,18 +84,21 @@ struct SpsElement {
     const V inverse_tau = T(1) / tau;
 
     V offsets[Lanes::kHasStack ? kMaxOperators : 1];  // without a stack they are computed twice
-    V total = Lanes::widen(job.param + i) - z;
+    const V ahead = Lanes::widen(job.param + i) - z;
+    V total = ahead, force = Lanes::all(0);
     for (int k = 0; k < n; ++k) {
       const V w = Lanes::load(operators[k].dual + i), offset = offset_of(k, z, w, tau);
       if constexpr (Lanes::kHasStack) offsets[k] = offset;
-      total += offset;
+      total += offset, force += w;
       push += w - offset * inverse_tau;  // y_i
     }
     const V mean = total * job.share, dual_step = job.dual * inverse_tau;
+    // The offsets' departures from their mean add up to zero, so this is the new Σ w.
+    const V kept = job.exp_avg ? share_kept(s * (force + (ahead - mean) * dual_step)) : Lanes::all(1);
     for (int k = 0; k < n; ++k) {
       const V w = Lanes::load(operators[k].dual + i);
       const V offset = Lanes::kHasStack ? offsets[k] : offset_of(k, z, w, tau);
-      Lanes::store(operators[k].dual + i, w - (offset - mean) * dual_step);
+      Lanes::store(operators[k].dual + i, (w - (offset - mean) * dual_step) * kept);
     }
     const V stepped = z - push * (job.alpha * s);
     Lanes::narrow(job.param + i, stepped);
@@ -103,8 +107,9 @@ struct SpsElement {
 
   // This element's share of a reduction. Those come before the main pass.
   SPS_INLINE V contribution(Quantity quantity, int operator_index) const {
-    if (quantity == kSquaredGradient) return gradient() * gradient();
-    if (quantity == kResolventStep) return job.tau * preconditioner(second_moment(gradient()));
+    if (quantity == kResolventStep) {
+      return job.tau * preconditioner(second_moment(squarable<Lanes>(gradient())));
+    }
     const Operator<T>& op = operators[operator_index];
     const V tau = shares_tau() ? shared_tau() : Lanes::all(job.tau);
     return Resolvent<Lanes>{op, i}.square(Lanes::load(job.z + i) + tau * Lanes::load(op.dual + i));
@@ -113,6 +118,12 @@ struct SpsElement {
   // x_i − z, which keeps the mean exact where all the x_i agree.
   SPS_INLINE V offset_of(int k, V z, V w, V tau) const {
     return Resolvent<Lanes>{operators[k], i}.at(z + tau * w, tau) - z;
+  }
+
+  // Of the duals, so that their push s Σ w is no longer than a step of Adam's.
+  SPS_INLINE V share_kept(V push) const {
+    const V longest = Lanes::all(kLongestStep);
+    return longest / larger(magnitude(push), longest);
   }
 
   SPS_INLINE V gradient() const {
@@ -124,15 +135,14 @@ struct SpsElement {
   }
 
   SPS_INLINE V preconditioner(V v) const {
-    const V floor = Lanes::all(T(kRmsFloor * kRmsFloor) * *job.mean_square);
-    return T(1) / (Lanes::sqrt(larger(v, floor) * job.unbias2) + job.eps);
+    return T(1) / (larger(Lanes::sqrt(v * job.unbias2), Lanes::all(job.floor)) + job.eps);
   }
 
   // Returns the estimate of B, and sets the metric s.
   SPS_INLINE V absorb_gradient(V& s) const {
-    const V g = gradient();
     s = Lanes::all(1);
-    if (!job.exp_avg) return g;
+    if (!job.exp_avg) return gradient();
+    const V g = squarable<Lanes>(gradient());
     const V m = job.beta1 * Lanes::load(job.exp_avg + i) + job.rest1 * g, v = second_moment(g);
     Lanes::store(job.exp_avg + i, m);
     Lanes::store(job.exp_avg_sq + i, v);

@@ -1,8 +1,8 @@
 // Reads the plan that torch_sps/sps/_fused.py writes.
 //
-// state:  for each parameter z, Adam's two moments and the second's mean, and the duals
+// state:  for each parameter z, Adam's two moments, and the duals
 // rates:  for each group, the fields of Rates in _rates.py
-// taus:   for each parameter, in an update
+// taus:   for each parameter: under Adam the floor under √v̂, and under SPS, in an update, τ
 // counts: for each parameter, under Adam: gradients seen, with this one
 #pragma once
 
@@ -16,28 +16,27 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
  public:
   SpsPlan(const Arguments& in, Pass pass) : Plan<SpsJob<Stored>>(in, pass) {
     const size_t n = in.params.size();
-    STD_TORCH_CHECK(
-        (in.counts.empty() || in.counts.size() == n) && (pass == kLookAhead || in.taus.size() == n),
-        "expected one count and tau for each parameter");
+    const bool adam = !in.counts.empty();
+    STD_TORCH_CHECK(!adam || in.counts.size() == n, "expected one count for each parameter");
+    STD_TORCH_CHECK((!adam && pass == kLookAhead) || in.taus.size() == n,
+                    "expected one tau or floor for each parameter");
     for (size_t index = 0; index < n; ++index) read(in, index, pass);
     this->finish([](SpsJob<Stored> & job, int) -> auto& { return job.tau_by_slice; });
   }
 
  private:
   static constexpr size_t kRatesPerGroup = 8;
-  // Each needs the one before it: the mean sets the metric, which sets τ, which sets t.
-  enum Stage { kMean, kSteps, kSquares };
+  enum Stage { kSteps, kSquares };  // τ sets t
 
   void read(const Arguments& in, size_t index, Pass pass) {
     const Form param(in.params[index]);
     SpsJob<Stored>& job = this->read_job(param);
     const double* rate = this->read_rates(kRatesPerGroup);
-    const int64_t mean_is_current = this->integer();
     const int64_t tau_operand = this->integer(), tau_table = this->integer();
     job.z = this->next_state(param);
     job.alpha = rate[0], job.rho = rate[1], job.dual = rate[3], job.sign = rate[4];
     job.share = 1.0 / (job.operator_count + 1);
-    job.tau = pass == kUpdate ? in.taus[index] : rate[2];
+    job.tau = pass == kUpdate && in.counts.empty() ? in.taus[index] : rate[2];
     job.tau_slices = this->slices();
 
     if (!in.counts.empty()) {
@@ -48,18 +47,14 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
       job.rest1 = 1 - beta1, job.rest2 = 1 - beta2;
       job.unbias1 = 1 / (1 - std::pow(beta1, count));
       job.unbias2 = 1 / (1 - std::pow(beta2, count));
-      job.mean_square = this->next_scalar_state();
-      // The mean follows the moment's own recurrence, so its pass reads the gradient alone.
-      if (!mean_is_current) {
-        this->add_mean(kSquaredGradient, kMean, {beta2, (1 - beta2) / job.size}, job.mean_square);
-      }
+      job.floor = in.taus[index];
       job.tau_each = this->operand_like(tau_operand, param);
       if (tau_table >= 0) this->add_source(tau_table, kResolventStep, kSteps, 0, job.tau_slices);
     }
     for (int k = 0; k < job.operator_count; ++k) {
       const int64_t table = this->read_operator(param).table;
       const auto& op = this->operators.back();
-      STD_TORCH_CHECK(op.kind < kL0 || op.kind > kBudget, "SPS takes only convex operators");
+      STD_TORCH_CHECK(is_convex(op.kind), "SPS takes only convex operators");
       if (op.kind >= kNorm) this->add_source(table, kSquaredArgument, kSquares, k, op.slices);
     }
   }

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from support import published
 from support.training import through_a_file
 from torch import nn
 
@@ -39,20 +40,29 @@ def test_the_update_is_the_one_written_down(fused, dim):
     group = {"prox": prox.Sparsity(0.5, dim), "joint": True}
     optimizer = ProxAdamW(params, 0.1, weight_decay=0, regularizers=[group], fused=fused)
     x = torch.cat(params).detach().numpy()
-    m = v = w = tau = last = 0
+    m = v = d = tau = last = typical = 0
+
+    def typical_by_row(v_hat):
+        return np.repeat([published.typical(part) for part in np.split(v_hat, [3])], [3, 5])[
+            :, None
+        ]
+
     for step in noisy_steps(optimizer, params, 30):
         g = torch.cat([param.grad for param in params]).numpy()
         m, v, tau = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2, tau * (1 - 1 / 200) + 0.1
-        s = 1 / (np.sqrt(v / (1 - 0.999**step)) + 1e-8)
-        t = x - 0.1 * s * (m / (1 - 0.9**step) + w) + tau * s * w
-        score = np.sqrt((t**2 / s).sum(1, keepdims=True) if dim else t**2 / s)
+        v_hat = v / (1 - 0.999**step)
+        typical = typical_by_row(v_hat) if step == 1 else typical
+        t = x - 0.1 * m / (1 - 0.9**step) / (np.sqrt(v_hat) + 1e-8) + (1 - 0.1 / tau) * d
+        squares = t**2 * (np.sqrt(v_hat).clip(0.3 * typical, 2 * typical) + 1e-8)
+        score = np.sqrt(squares.sum(1, keepdims=True) if dim else squares)
         theta = np.sort(score, None)[score.size // 2 - 1]
         x = (
             (score > theta)
             * t
             * np.sqrt(np.maximum(1 - ((theta if dim else last) / score) ** 4, 1e-3))
         )
-        w, last = (t - x) / (tau * s), theta
+        d, last = t - x, theta
+        typical = typical_by_row(v_hat) if published.is_reviewed(step) else typical
         np.testing.assert_allclose(torch.cat(params).detach(), x, rtol=1e-6)
 
 
@@ -135,12 +145,51 @@ def test_a_fit_of_low_rank_ends_at_the_truncated_svd():
     assert (x - target).square().sum().item() == pytest.approx(best.item(), rel=1e-3)
 
 
-def test_a_networks_tau_outlasts_the_decay_of_the_rate():
-    taus = []
-    for shape in ((100, 100), (10, 10), (10_000,)):
-        x = nn.Parameter(torch.randn(shape))
-        optimizer = ProxAdamW([x], 0.1, regularizers=[{"prox": prox.Sparsity(0.5)}])
-        for _ in noisy_steps(optimizer, [x], 2):
-            optimizer.param_groups[0]["lr"] = 1e-6
-        taus.append(optimizer.state[x]["tau_dual_0"])
-    assert taus == pytest.approx([0.1, 2e-4, 2e-4], rel=1e-3)
+@both_paths
+def test_the_rule_does_not_depend_on_the_size_of_the_problem(fused):
+    start, gradients = torch.randn(4, 4, dtype=torch.float64), torch.randn(60, 4, 4)
+
+    def train(copies):
+        x, batches = nn.Parameter(start.repeat(copies, 1)), iter(gradients.repeat(1, copies, 1))
+        groups = [{"prox": prox.Sparsity(0.5)}]
+        minimize(lambda: (x * next(batches)).sum(), [x], groups, 60, 0.1, fused=fused)
+        return x[:4]
+
+    torch.testing.assert_close(train(1000), train(1))
+
+
+@both_paths
+def test_rows_that_the_data_never_reaches_are_pruned_by_magnitude(fused):
+    table = nn.Parameter(torch.randn(200, 32))
+    group = {"prox": prox.Sparsity(0.5), "ramp": (10, 70)}
+    optimizer = ProxAdamW([table], 1e-4, regularizers=[group], fused=fused)
+    for _ in range(100):
+        table.grad = torch.randn(200, 32) * (torch.arange(200) < 100)[:, None]
+        optimizer.step()
+    assert table.any(1).all()
+
+
+@pytest.mark.parametrize("beta2", [0.999, 0.95])
+def test_a_loud_input_is_not_kept_for_being_loud(beta2):
+    x = torch.randn(2048, 12) * torch.tensor([1.0] * 6 + [10.0] * 6)
+    y, batches = x[:, :1] * x[:, 1:2] + x[:, 2:3], iter(torch.randint(2048, (600, 64)))
+    model = nn.Sequential(nn.Linear(12, 32), nn.ReLU(), nn.Linear(32, 1))
+    group = {"params": [model[0].weight], "prox": prox.Sparsity(0.75, dim=0), "ramp": (60, 420)}
+
+    def loss():
+        rows = next(batches)
+        return (model(x[rows]) - y[rows]).square().mean()
+
+    minimize(loss, model.parameters(), [group], 600, 0.01, betas=(0.9, beta2))
+    assert model[0].weight.any(0).nonzero().flatten().tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("op", [prox.Sparsity(0.5), prox.L0(0.05), prox.Rank(1)], ids=repr)
+def test_the_residual_vanishes_where_the_offset_balances_the_gradient(op):
+    target = torch.tensor([[2.0, 0.01], [1.0, -0.02]], dtype=torch.float64)
+    x = nn.Parameter(target.clone())
+    optimizer = ProxAdamW([x], 1e-4, weight_decay=0, regularizers=[{"prox": op}], memory=2)
+    for _ in range(600):
+        x.grad = x.detach() - target
+        optimizer.step()
+    assert optimizer.residual() < 0.01 * x.grad.square().sum()

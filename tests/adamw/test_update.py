@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from support import published
 
 from torch_sps import ProxAdamW, prox
 
@@ -22,23 +23,32 @@ def transcription(x, gradients, rates, l1, group, radius):
     def ball(t, step):
         return t * min(1, radius / np.linalg.norm(t))
 
-    m, v, w, tau, held = 0 * x, 0 * x, [0 * x, 0 * x, 0 * x], 0.0, 0
-    slope, mean = l1 + group / np.sqrt(x.shape[1]), np.mean(gradients[0] ** 2)
+    m, v, w, tau, held, cut = 0 * x, 0 * x, [0 * x, 0 * x, 0 * x], 0.0, 0, 0
+    floor = slope = l1 + group / np.sqrt(x.shape[1])
     for k, (g, lr) in enumerate(zip(gradients, rates, strict=True), 1):
         x = -x if k == FLIP else x
         m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
         v_hat = v / (1 - 0.999**k)
-        s = 1 / (np.maximum(np.sqrt(v_hat), max(0.3 * np.sqrt(mean), slope)) + 1e-8)
-        mean, tau = v_hat.mean(), tau * (1 - lr / (200 * max(rates[:k]))) + lr
+        s = 1 / (np.maximum(np.sqrt(v_hat), floor) + 1e-8)
+        tau = tau * (1 - lr / (200 * max(rates[:k]))) + lr
         x = x * (1 - lr * 0.01) - lr * s * (m / (1 - 0.9**k) + sum(w))
         steps = tau * s.max(axis=1, keepdims=True), tau * s, lr * s.max()
         for i, (resolvent, step) in enumerate(zip((rows, entries, ball), steps, strict=True)):
             t = x + step * w[i]
             point = resolvent(t, step)
-            stale = i < 2 and abs(point - x) > 3 * max(rates[:k]) + lr / tau * abs(t - x)
-            x, w[i] = np.where((x == 0) | stale, x, point), (t - point) / step
-            held += np.sum(stale)
-    assert held > 0
+            if i < 2:
+                stale = abs(point - x) > 3 * max(rates[:k]) + lr / tau * abs(t - x)
+                x, w[i] = np.where((x == 0) | stale, x, point), (t - point) / step
+                held += np.sum(stale)
+            else:
+                most = 3 * lr + abs(t - x)
+                cut += np.sum(abs(x - point) > most)
+                x, w[i] = np.where(x == 0, x, point), w[i] + (x - point).clip(-most, most) / step
+        if published.is_reviewed(k):
+            noise = 0.1 * np.sqrt(v_hat.mean())
+            assert published.rms(sum(w)) < 3 * (published.rms(m / (1 - 0.9**k)) + slope) + noise
+            floor = published.coupled_floor(v_hat, [w[0], w[2]], slope)
+    assert held > 0 and cut > 0
     return x
 
 
@@ -56,7 +66,7 @@ def test_the_update_is_the_one_in_the_manual(fused):
         x.grad, optimizer.param_groups[0]["lr"] = torch.tensor(gradient), lr
         optimizer.step()
     expected = transcription(start, gradients, rates, 0.1, 0.2, 2.0)
-    assert 5 < (expected == 0).sum() < 25
+    assert 5 < (expected == 0).sum() < 30
     np.testing.assert_allclose(x.detach(), expected, rtol=1e-8, atol=0)
 
 

@@ -60,11 +60,12 @@ def test_a_budget_and_a_box_both_hold():
     assert all(w.abs().max() <= 0.2 and (w == 0).sum() >= 18 for w in steps(x, optimizer, 30))
 
 
-@pytest.mark.parametrize("op", [prox.L1(0.3), prox.NonNegative()], ids=repr)
+@pytest.mark.parametrize("op", [prox.L1(0.3), prox.L1Ball(2.0), prox.NonNegative()], ids=repr)
 def test_noise_does_not_knock_weights_off_zero(op):
-    x, optimizer = start(op)
+    is_bound = type(op) is prox.NonNegative
+    x, optimizer = start(op, constraint_memory=200 if is_bound else 1)
     finish(x, optimizer, 200, noise=1.0)
-    settled = PULL < -0.3 if op.is_constraint else PULL.abs() < 0.05
+    settled = PULL < -0.3 if is_bound else PULL.abs() < 0.05
     assert not any(weights[settled].any() for weights in steps(x, optimizer, 50, noise=1.0))
 
 

@@ -22,7 +22,7 @@ def test_on_a_side_stream_of_any_device_without_synchronizing(device, method, in
     def train(fused):
         regularizers = [prox.L1(0.1), prox.GroupLasso(0.1, dim=0)]
         x, optimizer = build(method, regularizers, f"{device}:{index}", fused=fused)
-        for _ in range(4):  # SPS reads a few gradient entries back now, and then only seldom
+        for _ in range(16):  # early steps read a few numbers back, and later ones only seldom
             optimizer.step()
         torch.cuda.synchronize(index)
         with torch.cuda.stream(torch.cuda.Stream(index)), torch.cuda.device(0):

@@ -24,11 +24,11 @@ def build(method, device, **options):
 @pytest.mark.parametrize("check_finite", [False, True])
 def test_only_the_finite_check_waits_and_it_waits_once(method, check_finite):
     expected, reference = build(method, "cpu", fused=False)
-    for _ in range(8):
+    for _ in range(20):
         reference.step()
     with mock_device() as device:
         params, optimizer = build(method, DEVICE, check_finite=check_finite)
-        for _ in range(4):  # SPS reads a few gradient entries back now, and then only seldom
+        for _ in range(16):  # early steps read a few numbers back, and later ones only seldom
             optimizer.step()
         device.waits = 0
         for _ in range(4):

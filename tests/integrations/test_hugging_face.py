@@ -239,3 +239,26 @@ def test_a_save_that_the_callback_could_not_foresee_is_reported(tmp_path):
 
     with pytest.warns(RuntimeWarning, match="List SolutionCallback after"):
         trainer_in(tmp_path, SolutionCallback(), Saver(), save_strategy="no").train()
+
+
+def test_a_best_model_from_inside_a_ramp_is_reported(tmp_path):
+    class Model(torch.nn.Linear):
+        def forward(self, x, labels):
+            return {"loss": (super().forward(x) - labels).square().mean()}
+
+    model = Model(10, 10, bias=False)
+    data = [{"x": x, "labels": model.weight.detach() @ x} for x in torch.randn(8, 10)]
+    budget = {"prox": prox.Sparsity(0.9), "ramp": (2, 7)}
+    every = {"eval_strategy": "steps", "eval_steps": 2, "save_steps": 2, "max_steps": 8}
+    quiet = {"report_to": "none", "disable_tqdm": True, "use_cpu": True}
+    trainer = Trainer(
+        model,
+        TrainingArguments(tmp_path, load_best_model_at_end=True, **every, **quiet),
+        train_dataset=data,
+        eval_dataset=data,
+        callbacks=[SolutionCallback()],
+        optimizer_cls_and_kwargs=(ProxAdamW, {"lr": 1e-3, "regularizers": [budget]}),
+    )
+    with pytest.warns(RuntimeWarning, match="best checkpoint is from before") as caught:
+        trainer.train()
+    assert model.weight.all() and sum("budget" in str(w.message) for w in caught) == 1

@@ -241,3 +241,18 @@ def test_fabric_equals_the_plain_loop(method):
     plain = setup(method)
     assert_identical(weights(model), weights(train(*plain, EPOCH)))
     assert_identical(point, solution_of(*plain))
+
+
+@pytest.mark.parametrize("end", [15, 25])
+def test_a_best_checkpoint_from_inside_a_ramp_is_reported(tmp_path, end):
+    class Budgeted(Module):
+        def configure_optimizers(self):
+            budget = {"params": [self.net[0].weight], "prox": prox.Sparsity(0.8), "ramp": (10, end)}
+            return ProxAdamW(self.parameters(), regularizers=[budget])
+
+    best = ModelCheckpoint(tmp_path, monitor="distance")  # after step 21
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(Budgeted(), SolutionCallback(), best)
+    said = [str(warning.message) for warning in caught if "budget" in str(warning.message)]
+    assert [best.best_model_path in message for message in said] == [True] * (end > 21)

@@ -108,12 +108,12 @@ class Annealed(prox.Prox):
 
 @pytest.mark.parametrize("method", [SPS, SPSAdam])
 def test_a_ramp_is_a_weight_raised_by_hand(method):
-    by_hand = Annealed()
+    by_hand = Annealed()  # and weak: a slope that is known to exceed √v̂ would raise its floor
 
     def anneal(step):
-        by_hand.weight = 0.8 * 0.5 * min(max((step - 3) / 8, 0), 1)
+        by_hand.weight = 0.008 * 0.5 * min(max((step - 3) / 8, 0), 1)
 
-    ramped = start(method, [{"prox": prox.L1(0.8), "strength": 0.5, "ramp": [3, 11]}])
+    ramped = start(method, [{"prox": prox.L1(0.008), "strength": 0.5, "ramp": [3, 11]}])
     run(ramped, range(7))
     assert ramped.regularizer_groups[0]["in_force"] == 0.25
     expected = run(start(method, [{"prox": by_hand}]), range(1, 15), anneal)

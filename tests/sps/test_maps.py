@@ -40,17 +40,24 @@ def test_it_is_the_published_iteration(method, maximize):
     mapped = {"prox": prox.L1(0.3), "map": lambda x: torch.tensor(G) @ x - torch.tensor(H)}
     options = {"rho": rho, "tau": tau, "dual_scale": dual_scale, "maximize": maximize}
     optimizer = method([x], alpha, regularizers=[mapped, {"prox": prox.Box(-0.1, 0.2)}], **options)
-    metric = published.AdamMetric() if method is SPSAdam else lambda g: (g, np.ones(6))
+
+    def floor(v_hat, _):
+        return max(0.3 * published.typical(v_hat), published.rms(G.T @ v))
+
+    metric = published.AdamMetric(0, floor) if method is SPSAdam else lambda g, _: (g, np.ones(6))
     z, v, w = np.zeros(6), np.zeros(4), np.zeros(6)
     for _ in range(30):
-        estimate, s = metric(gradient(z))
-        ahead, tau_g = z - rho * s * (estimate + G.T @ v + w), tau * s.max()
-        estimate, s = metric(gradient(ahead))
+        estimate, s = metric(gradient(z), [w])
+        ahead = z - rho * s * (estimate + G.T @ v + w)
+        tau_g = tau * (metric.look_at([w]).s().max() if method is SPSAdam else 1)
+        estimate, s = metric(gradient(ahead), [w])
         t_g, t = G @ z - H + tau_g * v, z + tau * s * w
         x_g, x_box = published.soft_threshold(0.3)(t_g, tau_g), t.clip(-0.1, 0.2)
-        z = z - alpha * s * (estimate + G.T @ (t_g - x_g) / tau_g + (t - x_box) / (tau * s))
+        pull = G.T @ (t_g - x_g) / tau_g
+        z = z - alpha * s * (estimate + pull + (t - x_box) / (tau * s))
         v = v - alpha * dual_scale * tau / tau_g * (x_g - (G @ ahead - H))
         w = w - alpha * dual_scale / s * (x_box - (x_box + ahead) / 2)
+        w *= published.share_kept(metric, s * (w + pull))
         for point in (ahead, z):
             np.testing.assert_allclose(run(optimizer, x, 1, 1 - 2 * maximize), point, atol=1e-12)
 

@@ -127,32 +127,41 @@ def test_a_joint_operator_takes_the_largest_scale(fused):
     resolvents = [published.cone(1.0), published.soft_threshold(0.1)]
     oracle = noisy_operator(21)
     for z in published.metric_sps(
-        flat(params), resolvents, noisy_operator(21), 30, 0.05, lambda g: (g, s), np.max
+        flat(params), resolvents, noisy_operator(21), 30, 0.05, lambda g, _: (g, s), np.max
     ):
         feed(optimizer, params, oracle)
         feed(optimizer, params, oracle)
         np.testing.assert_allclose(flat(params), z, rtol=0, atol=1e-10)
 
 
+# Each has the operator, its resolvent, how it shares s, and its slope.
 ADAM_CASES = {
-    "elementwise": (prox.Box(-1, 0.5), published.clip(-1, 0.5), lambda s: s),
-    "columns": (prox.GroupLasso(0.4, dim=0), published.shrink_columns(0.4), lambda s: s.max(0)),
-    "callable": (lambda x, tau: x / (1 + tau), lambda t, tau: t / (1 + tau), np.max),
+    "elementwise": (prox.Box(-1, 0.5), published.clip(-1, 0.5), lambda s: s, 0),
+    "columns": (
+        prox.GroupLasso(0.4, dim=0),
+        published.shrink_columns(0.4),
+        lambda s: s.max(0),
+        0.4 / np.sqrt(5),
+    ),
+    "callable": (lambda x, tau: x - 0.1 * tau, lambda t, tau: t - 0.1 * tau, np.max, 0.1),
 }
 
 
 @both_paths
 @pytest.mark.parametrize("case", ADAM_CASES)
 def test_sps_adam_is_sps_in_adams_metric(fused, case):
-    op, resolvent, share = ADAM_CASES[case]
+    op, resolvent, share, slope = ADAM_CASES[case]
     params = leaves((5, 19))
     regularizers = [{"prox": prox.L1(0.2)}, {"prox": op}]
     optimizer = SPSAdam(params, lr=0.02, scale=1.5, regularizers=regularizers, fused=fused)
     start, oracle = params[0].detach().numpy().copy(), noisy_operator(95)
     resolvents = [published.soft_threshold(0.2), resolvent]
-    for z in published.metric_sps(
-        start, resolvents, noisy_operator(95), 40, 0.02, published.AdamMetric(1.5), share
-    ):
+
+    def floor(v_hat, duals):
+        return published.coupled_floor(v_hat, duals[1:], 0.2 + slope) if slope else 0.2
+
+    metric = published.AdamMetric(0.2 + slope, floor, 1.5)
+    for z in published.metric_sps(start, resolvents, noisy_operator(95), 40, 0.02, metric, share):
         feed(optimizer, params, oracle)
         feed(optimizer, params, oracle)
         np.testing.assert_allclose(flat(params), z.ravel(), rtol=0, atol=1e-10)

@@ -57,32 +57,65 @@ def published_sps(z, resolvents, oracle, alphas, rhos, tau):
 def metric_sps(z, resolvents, oracle, iterations, lr, metric, share):
     """SPS in a metric, with the default ρ, τ and dual scale. Yields z after each iteration.
 
-    `metric(g)` gives the estimate of B and s; `share(s)` gives the s of the resolvents.
+    `metric(g, w)` gives the estimate of B and s; `share(s)` gives the s of the resolvents.
     """
     n, tau = len(resolvents), 10 * lr
     w = [np.zeros_like(z) for _ in range(n)]
     for _ in range(iterations):
-        estimate, s = metric(oracle(z))
+        estimate, s = metric(oracle(z), w)
         ahead = z - lr * s * (estimate + sum(w))
-        estimate, s = metric(oracle(ahead))
+        estimate, s = metric(oracle(ahead), w)
         shared = share(s)
         t = [z + tau * shared * w[i] for i in range(n)]
         x = [resolvents[i](t[i], tau * shared) for i in range(n)]
         z = z - lr * s * (estimate + sum((t[i] - x[i]) / (tau * shared) for i in range(n)))
         mean = (sum(x) + ahead) / (n + 1)
         w = [w[i] - lr / tau**2 / shared * (x[i] - mean) for i in range(n)]
+        w = [each * share_kept(metric, s * sum(w)) for each in w]
         yield z
 
 
-class AdamMetric:
-    def __init__(self, scale=1.0):
-        self.m = self.v = self.count = 0
-        self.scale = scale
+def share_kept(metric, push):
+    return 3 / np.maximum(np.abs(push), 3) if isinstance(metric, AdamMetric) else 1
 
-    def __call__(self, g):
+
+def rms(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
+def is_reviewed(steps):
+    return steps in (1, 2, 4, 8, 16) or (steps > 0 and steps % 32 == 0)
+
+
+def typical(v_hat):
+    return np.mean(v_hat[v_hat > 0] ** (1 / 8)) ** 4
+
+
+def coupled_floor(v_hat, coupled_duals, slope):
+    force = max(slope, np.sqrt(sum(rms(w) ** 2 for w in coupled_duals)))
+    return max(force, min(0.3 * typical(v_hat), 100 * force))
+
+
+class AdamMetric:
+    """`review(v̂, duals)` gives the floor, which is `floor` until then."""
+
+    def __init__(self, floor, review, scale=1.0):
+        self.m = self.v = self.count = 0
+        self.floor, self.review, self.scale = floor, review, scale
+
+    def __call__(self, g, duals):
+        self.look_at(duals)
         self.count += 1
         self.m = 0.9 * self.m + 0.1 * g
         self.v = 0.999 * self.v + 0.001 * g**2
-        v = self.v / (1 - 0.999**self.count)
-        s = self.scale / (np.maximum(np.sqrt(v), 0.3 * np.sqrt(v.mean())) + 1e-8)
-        return self.m / (1 - 0.9**self.count), s
+        return self.m / (1 - 0.9**self.count), self.s()
+
+    def look_at(self, duals):
+        if is_reviewed(self.count):
+            self.floor = self.review(self.v / (1 - 0.999**self.count), duals)
+        return self
+
+    def s(self):
+        return self.scale / (
+            np.maximum(np.sqrt(self.v / (1 - 0.999**self.count)), self.floor) + 1e-8
+        )

@@ -144,9 +144,34 @@ def assert_resumes(run, path):
     """Check a restored run against the values that are kept in its checkpoint's file."""
     if (path.parent.name, path.stem) == ("v1", "ProjectiveSplitting"):
         return assert_goes_on(run, torch.load(path)["states"])
+    if path.parent.name in ("v1", "v2") and path.stem.startswith(("ProxAdamW", "SPSAdam")):
+        return assert_trains_on(run, torch.load(path))
     outcome, expected = run.outcome(), torch.load(path)["expected"]
     assert not torch.allclose(outcome[0], outcome[1]), "the run must not have converged"
     torch.testing.assert_close(outcome, expected, atol=TOLERANCES[run.case.dtype], rtol=0)
+
+
+def assert_trains_on(run, kept):
+    """For a method whose metric has changed: the state is there, and training goes on."""
+    run.optimizer.state_dict()  # which would have kept anything of the old format
+    for param, old in zip(run.model, kept["states"][1]["state"].values(), strict=True):
+        state = run.optimizer.state[param]
+        gone = {"exp_avg_sq_mean", "set_aside", *(key for key in old if key.startswith("slope"))}
+        assert state.keys() == old.keys() - gone
+        expected = {key: old[key] for key in state}
+        if run.case.regularizers is budgeted:  # its force has become the offset τ s w
+            root = (old["exp_avg_sq"] / (1 - 0.999 ** old["step"])).sqrt()
+            expected["dual_0"] = old["tau_dual_0"] * old["dual_0"] / (root + 1e-8)
+        torch.testing.assert_close(state, expected)
+    fresh = Run(run.case)
+    for each in (run, fresh):
+        for step in range(500):
+            each.take(1)
+            for group in each.optimizer.param_groups:
+                group["lr"] = 0.1 * (1 - step / 500)
+        each.optimizer.finalize()
+    assert run.optimizer.violation() < 0.01
+    torch.testing.assert_close(run.closure(), fresh.closure(), atol=0, rtol=0.02)
 
 
 def assert_goes_on(run, states):

@@ -45,6 +45,23 @@ def train(group, tied, place):
     return params
 
 
+def compare_large(place):
+    """Shards of 2 and 1 rows, so long that the selection narrows, and the scales are sampled."""
+
+    def train(op, place):
+        generator = torch.Generator().manual_seed(0)
+        start, *gradients = torch.randn(4, 3, 200_000, generator=generator, dtype=torch.float64)
+        x = nn.Parameter(place(0, start))
+        optimizer = ProxAdamW([x], 0.1, regularizers=[{"prox": op}], fused=False)
+        for gradient in gradients:
+            x.grad = place(0, gradient)
+            optimizer.step()
+        return x
+
+    for op in (prox.Sparsity(0.5), prox.Sparsity(0.2), prox.Sphere(dim=0), prox.L1Ball(1e5)):
+        torch.testing.assert_close(train(op, place).full_tensor(), train(op, lambda _, x: x))
+
+
 def compare(rank, folder):
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     store, timeout = dist.FileStore(str(folder / "store"), 2), datetime.timedelta(seconds=120)
@@ -65,4 +82,5 @@ def compare(rank, folder):
             assert all(call.args[0].numel() <= most for call in spy.call_args_list), group
             for found, expected in zip(sharded, train(group, tied, lambda _, x: x), strict=True):
                 torch.testing.assert_close(found.full_tensor(), expected, msg=repr((group, tied)))
+    compare_large(layouts[0])
     dist.destroy_process_group()

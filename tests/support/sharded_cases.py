@@ -36,7 +36,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard
 
-from torch_sps import SPS, ProxAdamW, SPSAdam
+from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
 CASES = {}
@@ -256,7 +256,7 @@ def sharded_and_whole_state_are_not_mixed_up(folder):
 
 
 @case()
-def zero_redundancy_is_right_without_regularizers_and_refuses_them(_):
+def zero_redundancy_is_right_and_takes_regularizers_by_partial(_):
     def zero(params, lr, **options):
         return ZeroRedundancyOptimizer(params, SPSAdam, lr=lr, **options)
 
@@ -271,8 +271,15 @@ def zero_redundancy_is_right_without_regularizers_and_refuses_them(_):
     resumed.load_state_dict(saved)
     train(model, resumed, range(5, 8))
     assert_close(weights(model), weights(train(*runs[1], range(8))[0]))
-    with pytest.raises(ValueError, match="ZeroRedundancyOptimizer cannot"):
+    with pytest.raises(ValueError, match="make optimizer_class"):
         build(wrap, zero)
+
+    method = functools.partial(ProxAdamW, regularizers=[{"prox": prox.L1(0.05)}])
+    runs = (
+        build(wrap, lambda p, lr, **_: ZeroRedundancyOptimizer(p, method, lr=lr), none),
+        build(method=lambda p, lr, **_: method(p, lr), operators=none),
+    )
+    assert_close(*(weights(train(*run, range(8))[0]) for run in runs))
 
 
 @case(original={"flat": False, "original": True})

@@ -1,10 +1,10 @@
 """The ProxAdamW update through the compiled kernels: one call for all tensors of a dtype."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 from torch_sps import prox
 from torch_sps.adamw import budget
-from torch_sps.adamw._metric import MEAN
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._order import keeps_zeros
 from torch_sps.adamw._plain import Gradients
@@ -12,7 +12,7 @@ from torch_sps.adamw._taus import StepSizes
 from torch_sps.kernels import encoding, plan, trust
 from torch_sps.kernels.encoding import Encoded, Kind
 from torch_sps.regularizers import shards
-from torch_sps.regularizers.layout import Slot, Term, terms_on
+from torch_sps.regularizers.layout import Slot, Term, families, terms_on
 
 
 def share_out(
@@ -27,7 +27,7 @@ def share_out(
     for alike in trust.share_out(slots, method, fused)[0]:
         members = set(alike)
         lacking = [term.slots[0] for term in terms_on(alike) if not _has_kernel(term, members)]
-        left = {slot for first in lacking for slot in first.tied or (first,)}
+        left = {slot for family in families(lacking) for slot in family}
         if served := [slot for slot in alike if slot not in left and not slot.param.is_complex()]:
             batches.append(served)
     taken = {slot for batch in batches for slot in batch}
@@ -65,7 +65,7 @@ class Batch(plan.Plan):
     ) -> None:
         self._amsgrad = [group.amsgrad for group in options]
         # A joint operator's tensors go in its own order, in which a budget breaks ties.
-        slots = list(dict.fromkeys(member for slot in slots for member in slot.tied or (slot,)))
+        slots = [slot for family in families(slots) for slot in family]
         terms = set(terms_on(slots))
         order = [term for term in order if term in terms]
         self._turns: dict[Slot, list[tuple[str, Term]]] = {slot: [] for slot in slots}
@@ -75,65 +75,54 @@ class Batch(plan.Plan):
         self._stages = _stages(order)
         self._sizes = {term: sum(slot.param.numel() for slot in term.slots) for term in order}
         super().__init__(slots, order)
-        self._pairs = [
-            (slot, [(slot, key) for key, _ in turns])
-            for slot, turns in self._turns.items()
-            if turns
-        ]
         self._budgeted = {
             slot: (term.op.fraction, f"strength_{key}")
             for slot in slots
             for key, term in slot.terms.items()
             if isinstance(term.op, prox.Sparsity)
         }
-        self._empty = [s for s in slots if MEAN in s.state and not shards.local(s.param).numel()]
 
     def step(self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes) -> None:
-        """Leaves in each mean the share of this rank's shard."""
+        taking_part = [slot in gradients for slot in self.slots]
         self._follow_strengths()
         rates = [
             number
             for o in options
-            for number in (
-                o.lr,
-                o.beta1,
-                o.beta2,
-                o.eps,
-                o.weight_decay,
-                -1.0 if o.maximize else 1.0,
-            )
+            for number in (o.lr, o.beta1, o.beta2, o.eps, o.weight_decay, o.gradient_factor)
         ]
-        taus = []
-        for slot, pairs in self._pairs:
-            taus.append(sizes.floors[slot])
-            for pair in pairs:
-                taus += sizes.taus[pair], sizes.reaches[pair]
+        taus: list[float] = []
+        counts = []
+        for slot, turns in itertools.compress(self._turns.items(), taking_part):
+            counts.append(slot.state["step"] + 1)
+            if turns:
+                taus.append(sizes.floors[slot])
+            for key, _ in turns:
+                taus += sizes.of[slot, key]
             if budgeted := self._budgeted.get(slot):
                 fraction, key = budgeted
+                taus += budget.weight_range(sizes.metric[slot], options[slot.group])
                 taus.append(fraction * min(slot.state[key], 1.0))
-        counts = [slot.state["step"] + 1 for slot in self.slots]
-        self._call(plan.ops().adamw, gradients, self._operands, rates, taus, counts)
-        for slot in self._empty:
-            slot.state[MEAN].zero_()
+        if counts:
+            some = None if all(taking_part) else taking_part
+            op = plan.ops().adamw
+            self._call(op, gradients, self._operands, rates, taus, counts, taking_part=some)
 
     def _encode(self, term: Term) -> Encoded | None:
         if isinstance(term.op, prox.Sparsity):
             return Encoded(Kind.BUDGET, c=term.op._zeros(self._sizes[term]))
-        return super()._encode(term)
+        return encoding.encode(term.op._stored_in(term.slots[0].param.dtype))
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
         yield from ("z",) if slot.param.element_size() == 2 else ()
         yield from ("exp_avg", "exp_avg_sq")
         yield from ("max_exp_avg_sq",) if self._amsgrad[slot.group] else ()
-        yield from (MEAN,) if MEAN in slot.state else ()
         for key, term in self._turns[slot]:
             yield key
             if slot is term.slots[0] and (threshold := budget.threshold_key(term)):
                 yield threshold
 
     def _record(self, slot: Slot) -> None:
-        has = [self._amsgrad[slot.group], MEAN in slot.state]
-        self._numbers += [len(slot.terms), slot.group, *has, slot.param.numel()]
+        self._numbers += [len(slot.terms), slot.group, self._amsgrad[slot.group]]
         for turn, (key, term) in enumerate(self._turns[slot]):
             self._record_operator(slot, key, term)
             self._numbers += [turn > 0 and keeps_zeros(term.base), self._stages.get(term, 0)]

@@ -1,30 +1,30 @@
 """ProxAdamW as a `torch.optim.Optimizer`."""
 
-import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_sps.adamw import _fused, _metric, _taus, budget
+from torch_sps.adamw import _checkpoints, _fused, _taus, budget, unmet
 from torch_sps.adamw._engine import Engine
-from torch_sps.adamw._metric import MEAN
 from torch_sps.adamw._options import Options, read_options
+from torch_sps.adamw._update import step_of_offset
 from torch_sps.foundation import options
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.closures import bookkeeping, call
+from torch_sps.foundation.endings import warn
+from torch_sps.foundation.interrupts import uninterrupted
 from torch_sps.kernels import trust
 from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.groups import Regularizer, Regularizers
 from torch_sps.regularizers.layout import Layout, Slot, Term
+from torch_sps.regularizers.metric import Metric, keeps_offset
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.solution.imitation import imitate
 from torch_sps.solution.optimizer import SplittingOptimizer
-
-# Keys of AdamW's groups that say how it runs, and not what it computes.
-_ADAMW_ONLY = ("foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay")
 
 
 class ProxAdamW(SplittingOptimizer):
@@ -34,7 +34,7 @@ class ProxAdamW(SplittingOptimizer):
     answer: their zeros are exact, and they meet a tensor's last constraint. If a tensor has several
     constraints, `finalize()` closes what is left of the others. No theorem covers this method.
 
-    With Adam's first moment m̂, its metric s = 1 / (√v̂ + eps), and J_i the prox of regularizer i:
+    With Adam's first moment m̂, its metric s ≈ 1 / (√v̂ + eps), and J_i the prox of regularizer i:
 
         x ← x (1 − lr · weight_decay) − lr s (m̂ + Σ w_i)
         for each i:   t = x + τ s w_i,   x ← J_i(t; τ s),   w_i ← (t − x) / (τ s)
@@ -56,14 +56,15 @@ class ProxAdamW(SplittingOptimizer):
         differentiable: Must be False.
         fused: None takes the compiled kernels where it can, True insists, False is plain PyTorch.
         regularizers: Regularizer groups; see `add_regularizer`.
-        memory: The number of steps that a dual averages over. A longer one holds more zeros against
-            noise, and is slower to let a weight come back.
-        constraint_memory: The same for constraints that make no zeros, such as a box around zero
-            or a ball, and for your own. At 1, a lone box is exactly clipping.
+        memory: The number of steps that the dual of a penalty, a budget, an `L1Ball` or a
+            `NuclearBall` averages over. A longer one holds more zeros against noise, and is slower
+            to let a weight come back.
+        constraint_memory: The same for all other constraints, your own included. At 1 none lags,
+            and a lone box is exactly clipping. Raise it to keep the zeros of `NonNegative`.
         check_finite: Raise on a non-finite gradient, before anything moves.
     """
 
-    _takes_non_convex = True
+    _takes_non_convex = _answers_probe = True
 
     def __init__(
         self,
@@ -92,6 +93,7 @@ class ProxAdamW(SplittingOptimizer):
         defaults |= {"amsgrad": amsgrad, "maximize": maximize}
         defaults |= {"memory": memory, "constraint_memory": constraint_memory}
         read_options(defaults)
+        self._metric = Metric()
         super().__init__(params, defaults, regularizers)
 
     @property
@@ -105,34 +107,87 @@ class ProxAdamW(SplittingOptimizer):
         ]
         return self._fused is not False and not _fused.share_out(slots, self._method(), None)[1]
 
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """`GradScaler` will not unscale float16 gradients, which would lose their small entries."""
+        return any(p.dtype is torch.float16 for g in self.param_groups for p in g["params"])
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. A closure, if given, is called first, and its result is returned."""
         loss = call(closure)
         self._advance()
         return loss
 
+    def state_dict(self) -> dict[str, Any]:
+        """The optimizer's whole state, which AdamW can load too."""
+        saved = super().state_dict()
+        # AdamW would take a frozen parameter's bare count for a state with moments.
+        keys = (key for packed in saved["param_groups"] for key in packed["params"])
+        for key, param in zip(keys, self._numbered, strict=False):
+            if not param.requires_grad and saved["state"].get(key) == {"step": 0}:
+                del saved["state"][key]
+        return saved
+
     @torch._disable_dynamo
-    @torch.no_grad()
     def _advance(self) -> None:
+        # A GradScaler sets these two for the length of the call.
+        found_inf, scale = getattr(self, "found_inf", 0), getattr(self, "grad_scale", None)
+        if found_inf or self._answer_probe():
+            return
+        with uninterrupted(), torch.no_grad(), self._every_group() as hidden:
+            self._update(hidden, 1.0 if scale is None else float(scale))
+
+    def _update(self, hidden: set[int], loss_scale: float) -> None:
         layout = self._begin_step()
-        groups = [read_options(group) for group in self.param_groups]
-        gradients = {slot: shards.local_gradient(slot.param) for slot in layout.slots}
+        groups = [read_options(group, loss_scale) for group in self.param_groups]
+        given = {
+            slot: grad
+            for slot in layout.slots
+            if slot.group not in hidden and (grad := shards.local_gradient(slot.param)) is not None
+        }
         if self._check_finite:
-            measures.refuse_non_finite(gradients)
-        slots = layout.with_ties(slot for slot, grad in gradients.items() if grad is not None)
-        _refuse_frozen(slot for slot in slots if gradients[slot] is None)
-        self._engine(layout, slots, groups).step(gradients, groups)
+            measures.refuse_non_finite(given)
+        slots = layout.with_ties(given)
+        _refuse_tied((slot for slot in slots if slot not in given), hidden)
+        engine = self._engine(layout, slots, groups)
+        betas = [group.betas for group in groups]
+        floors = self._metric.floors(layout, slots, betas, loss_scale)
+        gradients = {slot: given.get(slot) for slot in slots}
+        engine.step(gradients, groups, _taus.StepSizes({}, floors, self._metric, {}))
         self._end_step(slots)
+        _taus.restart(self._metric.review(layout, floors, betas))
+        if loss_scale != 1 and given:  # as a GradScaler leaves them
+            torch._foreach_div_(list(given.values()), loss_scale)
+
+    @contextlib.contextmanager
+    def _every_group(self) -> Iterator[set[int]]:
+        """DeepSpeed steps one group at a time, by hiding the others. Yields their numbers."""
+        shown, every = self.param_groups, self._live.groups
+        ids = set(map(id, shown))
+        if not ids < set(map(id, every)):
+            self._live.groups = shown
+            yield set()
+            return
+        self.param_groups = every
+        try:
+            yield {index for index, group in enumerate(every) if id(group) not in ids}
+        finally:
+            self.param_groups = shown
 
     def _engine(self, layout: Layout, slots: list[Slot], groups: Sequence[Options]) -> Engine:
-        engines = layout.plans = layout.plans or {}
-        key = (*slots, *(group.amsgrad for group in groups))
-        if key not in engines:
-            if len(engines) >= 8:  # models with routing use a new set at every step
-                del engines[next(iter(engines))]
+        engine: Engine | None = layout.plans
+        if engine is None or not engine.serves(slots, groups):
+            if engine is None:
+                unmet.warn_if_frozen(self)
+            # Experts take turns, so it covers all that have had a gradient.
+            slots = layout.with_ties([*slots, *(s for s in layout.slots if s.state["step"])])
             self._allocate(slots)
-            engines[key] = Engine(layout, slots, groups, self._method(), self._fused)
-        return engines[key]
+            engine = layout.plans = Engine(layout, slots, groups, self._method(), self._fused)
+        return engine
+
+    def _hand_over(self) -> None:
+        unmet.warn_if_frozen(self)
+        unmet.warn_if_ramping(self)
 
     def _check_parameter(self, param: Tensor, name: str) -> None:
         if not param.is_complex():
@@ -145,7 +200,8 @@ class ProxAdamW(SplittingOptimizer):
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
         read = read_options(group)
-        group["betas"] = read.beta1, read.beta2
+        if not any(isinstance(beta, Tensor) for beta in group["betas"]):  # or they change in place
+            group["betas"] = read.betas
         if self._fused:
             for device in {param.device for param in group["params"]}:
                 trust.insist_on(trust.why_unavailable(device, self._method()))
@@ -159,7 +215,6 @@ class ProxAdamW(SplittingOptimizer):
         slots = list(slots)
         super()._allocate(slots)
         with bookkeeping():
-            fresh = []
             for slot in slots:
                 for key in _taus.state_keys(slot):
                     slot.state.setdefault(key, 0.0)
@@ -168,45 +223,46 @@ class ProxAdamW(SplittingOptimizer):
                         budget.initial_state(term).items() if term.slots[0] is slot else ()
                     ):
                         slot.state[key] = _carried_over(slot.state.get(key), zero)
-                if _metric.has_floor(slot):
-                    if MEAN not in slot.state and slot.state["step"]:
-                        fresh.append(slot)
-                    zero = shards.local(slot.state["exp_avg_sq"]).new_zeros(())
-                    slot.state[MEAN] = _carried_over(slot.state.get(MEAN), zero)
-            _metric.renew_means(fresh)
-            _metric.sum_shares(fresh)
+                _checkpoints.convert_format_2(slot, self.param_groups[slot.group])
 
     def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
         # The first two go with options that a checkpoint need not share.
-        return super()._check_state(param, {"z": param, "max_exp_avg_sq": param, **state})
+        return super()._check_state(param, state and {"z": param, "max_exp_avg_sq": param, **state})
 
     def _up_to_date(self, saved: dict[str, Any]) -> dict[str, Any]:
         saved = super()._up_to_date(saved)
-        theirs = saved.get("param_groups") or [{}]
-        if "state" in saved and all("amsgrad" in g and "signature" not in g for g in theirs):
-            self._adopt_adamw(saved)
+        if _checkpoints.is_adamws(saved):
+            is_foreign = not any("memory" in group for group in saved["param_groups"])
+            _checkpoints.adopt(saved, self.param_groups, self._signature, self._layout().slot_of)
+            if is_foreign:
+                self._warn_of_passed_ramps(saved["state"].values())
         return saved
 
-    def _adopt_adamw(self, saved: dict[str, Any]) -> None:
-        """Turn AdamW's checkpoint into one of ours, in which the regularizers have yet to act."""
-        layout = self._layout()
-        for index, packed in enumerate(saved["param_groups"]):
-            if packed["weight_decay"] and not packed.get("decoupled_weight_decay", True):
-                raise ValueError(
-                    "This is a checkpoint of Adam with weight_decay, which is not AdamW's decay. "
-                    'Set it to 0 there, and add the regularizer {"prox": "squared_l2", ...}.'
-                )
-            ours = self.param_groups[min(index, len(self.param_groups) - 1)]
-            signature = self._signature(ours)
-            signature["params"] = (signature["params"] + packed["params"])[: len(packed["params"])]
-            for key in _ADAMW_ONLY:
-                packed.pop(key, None)
-            packed |= {key: ours[key] for key in ("memory", "constraint_memory")}
-            packed |= {"finalized": False, "in_solution": False, "signature": json.dumps(signature)}
-            for key, param in zip(packed["params"], ours["params"], strict=False):
-                if state := saved["state"].get(key):
-                    state["step"] = int(state["step"])
-                    state |= {dual: torch.zeros_like(param) for dual in layout.slot_of[param].terms}
+    def _warn_of_passed_ramps(self, states: Iterable[Any]) -> None:
+        steps = max((held.get("step", 0) for held in states if isinstance(held, dict)), default=0)
+        passed = (r for r in self._regularizers if r.ramp and r.ramp[0] < steps)
+        if regularizer := next(passed, None):
+            warn(
+                f"AdamW's checkpoint has taken {steps} steps, which ramps count too, so that of "
+                f"{regularizer.op!r} starts in mid-course, or is over. Add {steps} to both ends."
+            )
+
+    def _migrate(self, saved: dict[str, Any], version: int) -> None:
+        if version <= 2:
+            _checkpoints.mark_format_2(saved["state"].values())
+
+    def _notes(self) -> dict[str, Any]:
+        return {**super()._notes(), "scales": self._metric.save(self._layout())}
+
+    def _read_notes(self, notes: dict[str, Any]) -> None:
+        super()._read_notes(notes)
+        self._metric.load(self._numbered, notes.get("scales", {}))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "defaults" in state and "_metric" not in state:
+            _checkpoints.mark_format_2(state["state"].values())
+            state = {**state, "_metric": Metric()}
+        super().__setstate__(state)
 
     def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
         """The largest τ on each tensor, in the tensor's mean metric."""
@@ -218,6 +274,14 @@ class ProxAdamW(SplittingOptimizer):
             mean /= max(slot.param.numel(), 1) * (1 - group.beta2 ** max(state["step"], 1))
             steps[slot] = tau / mean**0.5 if tau and mean else 1.0
         return steps
+
+    def _force(self, slot: Slot, key: str) -> Tensor:
+        term, dual = slot.terms[key], resolvents.dual(slot, key)
+        if not (keeps_offset(term.base) and slot.state[f"tau_{key}"]):
+            return dual
+        groups = [read_options(group) for group in self.param_groups]
+        floors = self._metric.floors(self._layout(), [slot], [group.betas for group in groups])
+        return dual / step_of_offset(slot, key, groups[slot.group], floors[slot])
 
     def _solution_point(self) -> dict[Slot, Tensor]:
         layout = self._layout()
@@ -233,7 +297,7 @@ class ProxAdamW(SplittingOptimizer):
         self._allocate(first.tied or [first])
         taus = self._resolvent_steps(first.tied or [first])
         return resolvents.resolve_at(
-            term, resolvents.arguments(term, measures.current, taus), taus[first]
+            term, resolvents.arguments(term, measures.current, taus, self._force), taus[first]
         )
 
 
@@ -241,10 +305,11 @@ def _carried_over(held: Tensor | None, zero: Tensor) -> Tensor:
     return zero if held is None or held.is_meta else held.to(zero)
 
 
-def _refuse_frozen(without_gradient: Iterable[Slot]) -> None:
+def _refuse_tied(without_gradient: Iterable[Slot], hidden: set[int]) -> None:
     for slot in without_gradient:
-        if not slot.param.requires_grad:
+        if slot.group in hidden or not slot.param.requires_grad:
+            state = "not in param_groups at this step" if slot.group in hidden else "frozen"
             raise RuntimeError(
-                f"{slot.name} is frozen, but a joint regularizer ties it to parameters that are "
+                f"{slot.name} is {state}, but a joint regularizer ties it to parameters that are "
                 'trained, and would change it. Leave it out of that group\'s "params".'
             )

@@ -16,11 +16,21 @@ class Options(NamedTuple):
     maximize: bool
     memory: float
     constraint_memory: float
+    #: The factor by which a `GradScaler` has multiplied the gradients.
+    loss_scale: float
+
+    @property
+    def betas(self) -> tuple[float, float]:
+        return self.beta1, self.beta2
+
+    @property
+    def gradient_factor(self) -> float:
+        return (-1.0 if self.maximize else 1.0) / self.loss_scale
 
 
-def read_options(group: Mapping[str, Any]) -> Options:
+def read_options(group: Mapping[str, Any], loss_scale: float = 1.0) -> Options:
     """Anyone can write to a group, so its options are checked at each step."""
-    memories = [positive(name, group[name]) for name in ("memory", "constraint_memory")]
+    memories = tuple(positive(name, group[name]) for name in ("memory", "constraint_memory"))
     if min(memories) < 1:
         raise ValueError(f"A memory is a number of steps, at least 1; got {min(memories)}.")
     return Options(
@@ -30,5 +40,7 @@ def read_options(group: Mapping[str, Any]) -> Options:
         positive("weight_decay", group["weight_decay"], or_zero=True),
         flag("amsgrad", group["amsgrad"]),
         flag("maximize", group["maximize"]),
-        *memories,
+        memories[0],
+        memories[1],
+        loss_scale,
     )

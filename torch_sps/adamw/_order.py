@@ -7,7 +7,7 @@ from torch_sps.prox import Prox
 from torch_sps.prox.builtin import BuiltIn
 from torch_sps.regularizers.layout import Term
 
-_BALLS = (prox.L2Ball, prox.L1Ball)
+_BALLS = (prox.L2Ball, prox.L1Ball, prox.Sphere)
 
 
 def in_order(terms: Iterable[Term]) -> list[Term]:
@@ -27,16 +27,16 @@ def in_order(terms: Iterable[Term]) -> list[Term]:
             return (2,) if term.source <= max(spoilers, default=-1) else (4,)
         if not is_built_in(op):  # it may be a projection that does not say so
             return (1,)
-        return (0, keeps_zeros(op), not (term.joint or op.coupled_dims(term.slots[0].param.dim())))
+        return (0, keeps_zeros(op), not term.couples)
 
     return sorted(terms, key=stage)
 
 
 def keeps_zeros(op: Prox) -> bool:
-    """Whether what the operator makes exact still holds if entries of its result become zero."""
+    """Whether the operator can leave the zeros that come to it, and still be exact."""
     if not is_built_in(op) or op._structure in ("rank", "flats"):
         return False
-    if op.is_constraint and op.is_convex:
+    if op.is_constraint and not isinstance(op, prox.Budget):
         return isinstance(op, _BALLS) or getattr(op, "_holds_zero", False)
     return True
 

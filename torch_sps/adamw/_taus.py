@@ -1,31 +1,39 @@
-"""The numbers that size each operator's step: its τ, its reach, and the metric's floor."""
+"""The numbers that size each operator's step."""
 
+import enum
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from torch_sps.adamw import budget
+from torch_sps import prox
 from torch_sps.adamw._options import Options
-from torch_sps.adamw._order import is_built_in
-from torch_sps.prox import Sparsity
-from torch_sps.regularizers import measures, resolvents
 from torch_sps.regularizers.layout import Slot, Term
+from torch_sps.regularizers.metric import LONGEST_STEP, Metric, keeps_offset
 
-_PROBES = 12
-_REACH_IN_RATES = 3.0  # Adam's own steps are hardly ever longer
+#: The share of `memory` that counts as brief.
+_BRIEF = 0.02
+#: A threshold's memory shortens once the rate is below this share of its peak. Networks prune
+#: better the later that is, but at 0.03 half of some small regressions ended on wrong variables.
+_SETTLING_RATE = 0.1
+
+
+class Size(NamedTuple):
+    """For one operator on one tensor. The kernels read these in this order."""
+
+    tau: float
+    #: The longest move that a step can account for, beyond undoing the dual's push.
+    reach: float
+    #: Of an offset, the share that outlasts a fall of τ.
+    carry: float
 
 
 class StepSizes(NamedTuple):
     """What one step uses. Nothing in the state changes until `keep`."""
 
-    taus: dict[tuple[Slot, str], float]
-    #: How far a convex penalty may move a weight, beyond undoing its dual's push; else infinity.
-    reaches: dict[tuple[Slot, str], float]
+    of: dict[tuple[Slot, str], Size]
     #: For each slot with a regularizer, the least that its √v̂ counts as.
     floors: dict[Slot, float]
+    metric: Metric
     entries: dict[Slot, dict[str, float]]
 
     def keep(self) -> None:
@@ -35,80 +43,87 @@ class StepSizes(NamedTuple):
 
 def state_keys(slot: Slot) -> list[str]:
     """The numbers in the state of a parameter, which all start at zero."""
-    per_operator = [f"{name}_{key}" for key in slot.terms for name in ("tau", "slope")]
+    keys = [f"tau_{key}" for key in slot.terms]
     # A budget's last strength tells its kernel how many zeros to expect.
-    per_operator += [f"strength_{key}" for key, t in slot.terms.items() if type(t.base) is Sparsity]
-    return ["largest_lr", *per_operator] if slot.terms else []
+    keys += [f"strength_{key}" for key, t in slot.terms.items() if type(t.base) is prox.Sparsity]
+    return ["largest_lr", *keys] if slot.terms else []
 
 
-def fences_among(order: Iterable[Term]) -> set[Term]:
-    """The constraints with a short memory: all but a tensor's first that makes zeros or low rank.
+class Memory(enum.Enum):
+    """How an operator's τ follows the learning rate."""
 
-    A long one would glue weights to the boundary, so that a GAN's critic could not follow its
-    generator. Two long ones on a tensor would take hundreds of steps to agree.
+    #: `constraint_memory` times the rate. A longer memory holds a weight on the boundary for as
+    #: many steps after its gradient has turned, and no multiplier or critic can wait so long.
+    SHORT = enum.auto()
+    #: The sum of the recent rates, which starts at the first and outlasts a decay.
+    LONG = enum.auto()
+    #: The same, but it shortens as the rate decays. A threshold has good fixed points only if τ is
+    #: small: a steady gradient lifts a pruned weight over it, and two swap places without end.
+    SETTLING = enum.auto()
+    #: No more than a few steps, where the direction of the force turns, and an old dual is wrong.
+    BRIEF = enum.auto()
+
+
+def memories(order: Iterable[Term]) -> dict[Term, Memory]:
+    """Of the convex sets, only the balls that are chosen for their zeros or rank remember them.
+
+    A tensor has one such ball at most, since two would take hundreds of steps to agree.
     """
-    fences: set[Term] = set()
+    found: dict[Term, Memory] = {}
     held: set[Slot] = set()
     for term in order:
         op = term.base
-        if op.is_constraint and op.is_convex:
-            if is_built_in(op) and op._structure and held.isdisjoint(term.slots):
-                held.update(term.slots)
-            else:
-                fences.add(term)
-    return fences
+        if keeps_offset(op):
+            found[term] = Memory.BRIEF if isinstance(op, prox.Rank) else Memory.SETTLING
+        elif isinstance(op, prox.L1Ball | prox.NuclearBall) and held.isdisjoint(term.slots):
+            found[term] = Memory.LONG if isinstance(op, prox.L1Ball) else Memory.BRIEF
+            held.update(term.slots)
+        elif isinstance(op, prox.LInf):  # which has no zeros to keep
+            found[term] = Memory.BRIEF
+        else:
+            found[term] = Memory.SHORT if op.is_constraint else Memory.LONG
+    return found
+
+
+def restart(terms: Iterable[Term]) -> None:
+    """Let these terms' memories start again, as at the first step."""
+    for term in terms:
+        for slot, key in zip(term.slots, term.keys, strict=True):
+            slot.state[f"tau_{key}"] = 0.0
 
 
 def advance(
-    terms: Sequence[Term], fences: set[Term], strengths: Sequence[float], options: Sequence[Options]
-) -> StepSizes:
-    """Work out each operator's τ for the coming step, and each tensor's floor."""
-    sizes, limits = StepSizes({}, {}, {}, {}), budget.memory_limits(terms)
-    for term in terms:
-        op, measured = term.base, None
+    terms: Iterable[tuple[Term, Memory]],
+    strengths: Sequence[float],
+    options: Sequence[Options],
+    sizes: StepSizes,
+) -> None:
+    """Fill in each operator's sizes for the coming step."""
+    for term, memory in terms:
+        op = term.base
         for slot, key in zip(term.slots, term.keys, strict=True):
             group, state = options[slot.group], slot.state
-            lr, tau, slope = group.lr, state[f"tau_{key}"], state[f"slope_{key}"]
-            largest = max(state["largest_lr"], lr)
-            if lr and not tau and not op.is_constraint:
-                slope = measured = _slope(term, lr) if measured is None else measured
-            if term in fences:
-                tau = group.constraint_memory * lr
-            elif lr:  # the sum of the recent rates, which starts at lr and outlasts a decay
-                tau = tau * (1 - lr / (group.memory * largest)) + lr
-                if term in limits:
-                    tau = min(tau, max(1.0, limits[term] * group.memory) * lr)
-            sizes.taus[slot, key] = tau
-            is_held = slope > 0 and op.is_convex
-            sizes.reaches[slot, key] = _REACH_IN_RATES * largest if is_held else math.inf
-            sizes.floors[slot] = sizes.floors.get(slot, 0.0) + strengths[term.source] * slope
+            former, largest = state[f"tau_{key}"], max(state["largest_lr"], group.lr)
+            tau, reach = _next_tau(memory, former, largest, group), math.inf
+            if op.is_constraint:
+                reach = LONGEST_STEP * group.lr
+            elif op.is_convex and sizes.metric[slot].slopes[key]:  # or else it is a projection
+                reach = LONGEST_STEP * largest
+            sizes.of[slot, key] = Size(tau, reach, tau / former if tau < former else 1.0)
             entries = sizes.entries.setdefault(slot, {"largest_lr": largest})
-            entries[f"tau_{key}"], entries[f"slope_{key}"] = tau, slope
-            if type(op) is Sparsity:
+            entries[f"tau_{key}"] = tau
+            if type(op) is prox.Sparsity:
                 entries[f"strength_{key}"] = strengths[term.source]
-    return sizes
 
 
-def _slope(term: Term, lr: float) -> float:
-    """The root mean square of a penalty's gradient, from a prox that moves the weights by 1 %.
-
-    Adam would count it in √v̂. Without it, a gradient that happens to be zero, as LoRA's is at the
-    first step, would make the metric 1/eps and let the penalty wipe out the tensor.
-    """
-    x = {slot: measures.current(slot) for slot in term.slots}
-    if not _length(x):
-        x = {slot: part + lr for slot, part in x.items()}
-    size, tau = _length(x), 1.0
-    unscaled = Term(term.base, term.slots, term.keys, term.joint, term.base, term.source)
-    for _ in range(_PROBES if size > 0 else 0):
-        moved = resolvents.resolve_at(unscaled, list(x.values()), tau)
-        move = _length({s: torch.dist(x[s], part) for s, part in zip(x, moved, strict=True)})
-        if move <= size / 100:
-            return move / tau / math.sqrt(sum(slot.param.numel() for slot in x))
-        tau /= 30
-    return 0.0  # a projection moves as far for every τ
-
-
-def _length(parts: Mapping[Slot, Tensor]) -> float:
-    squares = {slot: torch.linalg.vector_norm(part).square() for slot, part in parts.items()}
-    return math.sqrt(measures.total(squares))
+def _next_tau(memory: Memory, tau: float, largest: float, group: Options) -> float:
+    lr = group.lr
+    if memory is Memory.SHORT:
+        return group.constraint_memory * lr
+    if not lr:
+        return tau
+    tau = tau * (1 - lr / (group.memory * largest)) + lr
+    if memory is Memory.LONG:
+        return tau
+    share = _BRIEF if memory is Memory.BRIEF else lr / (_SETTLING_RATE * largest)
+    return min(tau, max(1.0, share * group.memory) * lr)

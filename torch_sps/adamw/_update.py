@@ -1,5 +1,6 @@
 """The ProxAdamW update in plain PyTorch, which is the kernels' reference."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_sps.adamw import budget
-from torch_sps.adamw._metric import MEAN, RMS_FLOOR
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._order import keeps_zeros
-from torch_sps.adamw._taus import StepSizes
-from torch_sps.prox import L1, Budget
+from torch_sps.adamw._taus import Size, StepSizes
+from torch_sps.prox import L1, Budget, L1Ball, Simplex, Sphere
+from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term
+from torch_sps.regularizers.metric import keeps_offset, squarable
 
 Gradients = Mapping[Slot, Tensor | None]
 Rows = slice | EllipsisType
@@ -49,8 +51,12 @@ class Update:
             torch.zeros_like(like) if grad is None else self._part(grad).to(like.dtype)
             for grad, like in zip(map(gradients.get, slots), x, strict=True)
         ]
-        signed = torch._foreach_neg(grads) if group.maximize else grads
-        torch._foreach_lerp_(m, signed, 1 - group.beta1)
+        if group.gradient_factor != 1:
+            grads = list(torch._foreach_mul(grads, group.gradient_factor))
+        if regularized := {i: grads[i] for i, slot in enumerate(slots) if slot.terms}:
+            for i, cut in zip(regularized, squarable(list(regularized.values())), strict=True):
+                grads[i] = cut
+        torch._foreach_lerp_(m, grads, 1 - group.beta1)
         torch._foreach_mul_(v, group.beta2)
         torch._foreach_addcmul_(v, grads, grads, 1 - group.beta2)
         if group.amsgrad:
@@ -62,9 +68,7 @@ class Update:
             count = slot.state["step"] + 1
             self._roots[slot] = root = math.sqrt(1 - group.beta2**count)
             rates.append(-group.lr * root / (1 - group.beta1**count))
-            self._denominators[slot] = (
-                square.clamp(self._least(slot)).sqrt_() if MEAN in slot.state else square.sqrt()
-            )
+            self._denominators[slot] = self._floored(slot, square.sqrt())
         d = [self._denominators[slot] for slot in slots]
         torch._foreach_add_(d, [group.eps * self._roots[slot] for slot in slots])
 
@@ -72,89 +76,134 @@ class Update:
             torch._foreach_mul_(x, 1 - group.lr * group.weight_decay)
         torch._foreach_addcdiv_(x, m, d, rates)
         for key in dict.fromkeys(key for slot in slots for key in slot.terms):
-            having = [slot for slot in slots if key in slot.terms]
-            x, d = ([held[slot] for slot in having] for held in (self._x, self._denominators))
-            duals = [self._held(slot, key) for slot in having]
-            torch._foreach_addcdiv_(x, duals, d, [-group.lr * self._roots[slot] for slot in having])
+            having = [s for s in slots if key in s.terms and not keeps_offset(s.terms[key].base)]
+            if having:
+                x, d = ([held[slot] for slot in having] for held in (self._x, self._denominators))
+                duals = [self._held(slot, key) for slot in having]
+                torch._foreach_addcdiv_(x, duals, d, [-group.lr * self._roots[s] for s in having])
+
+    def push(self, term: Term) -> None:
+        """The same push for a term that keeps the offset d = τ s w, once all metrics are known."""
+        for slot, key in _pairs(term):
+            size, offset = self._sizes.of[slot, key], self._held(slot, key)
+            lr = self._options[slot.group].lr
+            if size.carry != 1:
+                offset.mul_(size.carry)
+            if lr and _shares_a_step(term):
+                self._x[slot].addcmul_(offset, self._metric(slot) / self._steps(term), value=-lr)
+            elif lr:
+                self._x[slot].sub_(offset, alpha=lr / size.tau)
 
     def resolve(self, terms: list[Term]) -> None:
         """Let the terms of one operator act."""
         op, moving = terms[0].op, []
         for term in terms:
-            taus = [self._sizes.taus[pair] for pair in _pairs(term)]
+            sizes = [self._sizes.of[pair] for pair in _pairs(term)]
             x = [self._x[slot] for slot in term.slots]
             if isinstance(op, Budget):
-                budget.apply(term, x, taus, list(map(self._metric, term.slots)))
-            elif any(taus):
+                budget.apply(term, x, map(self._weights, term.slots), sizes)
+            elif any(size.tau for size in sizes):
                 moving.append(term)
             else:  # with τ = 0 a penalty does nothing, and a constraint is a bare projection
                 if op.is_constraint:
-                    torch._foreach_copy_(x, resolvents.resolve_at(term, x, 1.0))
+                    torch._foreach_copy_(x, resolvents.resolve_at(_as_stored(term), x, 1.0))
                 torch._foreach_zero_([self._held(*pair) for pair in _pairs(term)])
-        if moving:
-            pairs = [pair for term in moving for pair in _pairs(term)]
-            x, duals = [self._x[slot] for slot, _ in pairs], [self._held(*pair) for pair in pairs]
-            is_l1 = type(op) is L1 and isinstance(op.weight, float) and not terms[0].joint
-            points = (self._shrink if is_l1 else self._apply)(moving, x, duals)
-            for pair, point, before, dual in zip(pairs, points, x, duals, strict=True):
-                self._hold_back(pair, point, before, dual)
-                if pair[0] in self._shaped and keeps_zeros(terms[0].base):
-                    point.masked_fill_(before == 0, 0)
-            torch._foreach_copy_(x, list(points))
+        if moving and type(op) is L1 and isinstance(op.weight, float) and not terms[0].joint:
+            self._shrink(moving)
+        else:
+            for term in moving:
+                self._apply(term)
         self._shaped.update(slot for term in terms for slot in term.slots)
 
     def finish(self) -> None:
         for slot, param in self._narrow.items():
             param.copy_(self._x[slot])
 
-    def _apply(self, terms: list[Term], x: list[Tensor], duals: list[Tensor]) -> Sequence[Tensor]:
-        """t = x + τ s w;  w ← (t − J(t; τ s)) / (τ s). Returns the points J(t; τ s)."""
-        steps = [self._steps(term) for term in terms]
-        each = [step for term, step in zip(terms, steps, strict=True) for _ in term.slots]
-        t = torch._foreach_addcmul(x, duals, each)
-        parts = iter(t)
-        points = [
-            point
-            for term, step in zip(terms, steps, strict=True)
-            for point in resolvents.resolve_at(term, [next(parts) for _ in term.slots], step)
+    def _apply(self, term: Term) -> None:
+        """t = x + τ s w;  x ← J(t; τ s);  w ← (t − x) / (τ s). An offset stands for τ s w."""
+        pairs, by_offset = _pairs(term), keeps_offset(term.base)
+        duals = [self._held(*pair) for pair in pairs]
+        # In Adam's own metric, a projection is right before its dual has learnt anything.
+        is_exact = type(term.op) in (L1Ball, Simplex) and all(self._sizes.of[p].tau for p in pairs)
+        steps = [
+            self._metric(slot) * self._sizes.of[slot, key].tau if is_exact else self._steps(term)
+            for slot, key in pairs
         ]
-        for argument, point, dual in zip(t, points, duals, strict=True):
-            torch.sub(argument, point, out=dual)
-        torch._foreach_div_(duals, each)
-        return points
+        offsets = duals if by_offset else list(map(Tensor.mul_, duals, steps))
+        t = [self._x[slot] + offset for slot, offset in zip(term.slots, offsets, strict=True)]
+        scales = type(term.op) is Sphere  # so its zeros must be there before it acts
+        if scales:
+            for slot, argument in zip(term.slots, t, strict=True):
+                self._carry_zeros(slot, term, argument)
+        if is_exact:
+            points = resolvents.project_in_metric(term, t, steps)
+        else:
+            points = resolvents.resolve_at(_as_stored(term), t, steps[0])
+        for pair, dual, step, argument, point in zip(pairs, duals, steps, t, points, strict=True):
+            slot, size = pair[0], self._sizes.of[pair]
+            x, offset = self._x[slot], argument - point
+            if (move := self._overlong(size, x, point)) is not None:
+                most = self._most(pair, dual)
+                if term.op.is_constraint:  # the weight was outside: the dual ignores the excess
+                    offset = torch.where(move.abs() > most, dual + move.clamp(-most, most), offset)
+                else:  # the dual was stale: the weight stays
+                    point = torch.where(move.abs_() > most, x, point)
+            if by_offset:
+                dual.copy_(offset)
+            else:
+                torch.div(offset, step, out=dual)
+            x.copy_(point if scales else self._carry_zeros(slot, term, point))
 
-    def _shrink(self, terms: list[Term], x: list[Tensor], duals: list[Tensor]) -> Sequence[Tensor]:
+    def _shrink(self, terms: list[Term]) -> None:
         """The same for ℓ1 in half the passes: its dual is t / (τ s), cut off at the weight."""
         pairs, weight = [_pairs(term)[0] for term in terms], cast(Any, terms[0].op).weight
+        x, duals = [self._x[slot] for slot, _ in pairs], [self._held(*pair) for pair in pairs]
         d = [self._denominators[slot] for slot, _ in pairs]
-        taus = [self._sizes.taus[slot, key] * self._roots[slot] for slot, key in pairs]
+        taus = [self._sizes.of[pair].tau * self._roots[pair[0]] for pair in pairs]
         points = torch._foreach_addcmul(duals, x, d, [1 / tau for tau in taus])
-        for point, dual, denominator, tau in zip(points, duals, d, taus, strict=True):
-            point.sub_(torch.clamp(point, -weight, weight, out=dual))
-            torch.addcdiv(point.new_zeros(()), point, denominator, value=tau, out=point)
-        return points
+        for index, (term, pair, point) in enumerate(zip(terms, pairs, points, strict=True)):
+            point.sub_(torch.clamp(point, -weight, weight, out=duals[index]))
+            torch.addcdiv(point.new_zeros(()), point, d[index], value=taus[index], out=point)
+            if (move := self._overlong(self._sizes.of[pair], x[index], point)) is not None:
+                offset = torch.addcmul(move, duals[index], self._steps(term), value=-1)
+                torch.where(move.abs_() > self._most(pair, offset), x[index], point, out=point)
+            self._carry_zeros(pair[0], term, point)
+        torch._foreach_copy_(x, list(points))
 
-    def _hold_back(self, pair: tuple[Slot, str], point: Tensor, x: Tensor, dual: Tensor) -> None:
-        """Leave a weight at x if the prox would move it further than a step can have.
+    def _overlong(self, size: Size, x: Tensor, point: Tensor) -> Tensor | None:
+        """x − point, unless it is known that a step accounts for every entry of it."""
+        if size.reach == math.inf or not x.numel():
+            return None
+        move = x - point
+        # No other device is worth waiting for.
+        is_short = x.is_cpu and all(abs(end.item()) <= size.reach for end in move.aminmax())
+        return None if is_short else move
 
-        Its dual was then stale, since the weight or the strength was rewritten, and it alone moves.
-        """
-        slot, reach = pair[0], self._sizes.reaches[pair]
-        if reach == math.inf or not self._sizes.taus[pair]:
-            return
-        move = point - x
-        if x.is_cpu and x.numel() and all(abs(end.item()) <= reach for end in move.aminmax()):
-            return  # no other device is worth waiting for
-        shift = torch.addcmul(move, dual, self._steps(slot.terms[pair[1]]))  # t − x
-        push = shift.abs_().mul_(self._options[slot.group].lr / self._sizes.taus[pair])
-        torch.where(move.abs_() > push.add_(reach), x, point, out=point)
+    def _most(self, pair: tuple[Slot, str], offset: Tensor) -> Tensor:
+        """The longest move that a step can account for: the reach, and undoing the dual's push."""
+        size, lr = self._sizes.of[pair], self._options[pair[0].group].lr
+        return offset.abs().mul_(lr / size.tau if size.tau else 0.0).add_(size.reach)
 
-    def _least(self, slot: Slot) -> Any:
-        """The floor under the second moment, whose mean is that of the step before."""
-        mean, count, root = slot.state[MEAN], slot.state["step"], self._roots[slot]
-        correction = 1 - self._options[slot.group].beta2 ** count if count else 1
-        share, slope = (RMS_FLOOR * root) ** 2 / correction, (self._sizes.floors[slot] * root) ** 2
-        return max(mean.item() * share, slope) if mean.is_cpu else (mean * share).clamp_(min=slope)
+    def _carry_zeros(self, slot: Slot, term: Term, values: Tensor) -> Tensor:
+        if slot in self._shaped and keeps_zeros(term.base):
+            values.masked_fill_(self._x[slot] == 0, 0)
+        return values
+
+    def _floored(self, slot: Slot, root_of_v: Tensor) -> Tensor:
+        if floor := self._sizes.floors.get(slot):
+            root_of_v.clamp_(min=floor * self._roots[slot])
+        # A set that is not convex returns x only from a short offset, so it cannot rely on a floor
+        # that is some steps old, and is an average over its slices.
+        for key, term in slot.terms.items():
+            if not (term.base.is_convex or keeps_offset(term.base)) and slot.param.numel():
+                force = resolvents.rms_per_slice(self._held(slot, key), slot, term.dims_of(slot))
+                root_of_v.clamp_(min=force.mul_(self._roots[slot]))
+        return root_of_v
+
+    def _weights(self, slot: Slot) -> Tensor:
+        """A new tensor with each entry's weight in a budget's score."""
+        least, most = budget.weight_range(self._sizes.metric[slot], self._options[slot.group])
+        return self._denominators[slot].div(self._roots[slot]).clamp_(least, most)
 
     def _metric(self, slot: Slot) -> Tensor:
         if slot not in self._metrics:
@@ -166,10 +215,8 @@ class Update:
         if term not in self._shared:
             steps = []
             for slot, key in _pairs(term):
-                ndim = slot.param.dim()
-                dims = tuple(range(ndim)) if term.joint else term.op.coupled_dims(ndim)
-                largest = resolvents.largest_per_slice(self._metric(slot), slot, dims)
-                steps.append(largest * self._sizes.taus[slot, key])
+                largest = resolvents.largest_per_slice(self._metric(slot), slot, term.dims_of(slot))
+                steps.append(largest * self._sizes.of[slot, key].tau)
             self._shared[term] = functools.reduce(torch.maximum, steps)
         return self._shared[term]
 
@@ -180,6 +227,28 @@ class Update:
 
     def _held(self, slot: Slot, key: str) -> Tensor:
         return self._part(slot.state[key])
+
+
+def step_of_offset(slot: Slot, key: str, group: Options, floor: float) -> Tensor:
+    """Between steps: the τ s by which a term's offset exceeds its force."""
+    state, term = slot.state, slot.terms[key]
+    v = shards.local(state.get("max_exp_avg_sq", state["exp_avg_sq"]))
+    root = (v / (1 - group.beta2 ** state["step"])).sqrt_().clamp_(min=floor).add_(group.eps)
+    dims = term.dims_of(slot) if _shares_a_step(term) else ()
+    return resolvents.largest_per_slice(state[f"tau_{key}"] / root, slot, dims)
+
+
+def _shares_a_step(term: Term) -> bool:
+    """A budget on zeros ranks its entries, and needs no common step size for that."""
+    return term.couples and not isinstance(term.base, ZeroBudget)
+
+
+def _as_stored(term: Term) -> Term:
+    """The term with its bounds moved in to numbers that its 16-bit tensors can hold."""
+    op = term.op
+    for dtype in dict.fromkeys(slot.param.dtype for slot in term.slots):
+        op = op._stored_in(dtype)
+    return term if op is term.op else dataclasses.replace(term, op=op)
 
 
 def _pairs(term: Term) -> list[tuple[Slot, str]]:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def state_dtype(param: Tensor) -> torch.dtype:

@@ -33,8 +33,8 @@ _FOREIGN = {
     "prox": "put it in a group of `regularizers` instead",
     "learning_rate": "call it 'lr'",
     "regularizers": (
-        "pass them to the optimizer, each with its own 'params'. ZeroRedundancyOptimizer cannot "
-        "carry them; shard with torch.distributed.fsdp.fully_shard"
+        "pass them to the optimizer, each with its own 'params'. Under ZeroRedundancyOptimizer, "
+        "make optimizer_class=functools.partial(ProxAdamW, regularizers=...)"
     ),
     "fused": "pass it to the optimizer; it covers all groups",
     "check_finite": "pass it to the optimizer; it covers all groups",

@@ -25,5 +25,5 @@ def enter_solutions(optimizers: Iterable[Optimizer]) -> contextlib.ExitStack:
     """Enter each `solution()`, until the result is closed."""
     with contextlib.ExitStack() as stack:
         for optimizer in splitting_optimizers(optimizers):
-            stack.enter_context(optimizer.solution())
+            stack.enter_context(optimizer._at_solution())
         return stack.pop_all()

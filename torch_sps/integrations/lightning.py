@@ -9,6 +9,8 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from torch.nn import Module
 
+from torch_sps.adamw import unmet
+from torch_sps.foundation.endings import warn
 from torch_sps.integrations._shared import enter_solutions, splitting_optimizers
 from torch_sps.regularizers import shards
 
@@ -28,7 +30,7 @@ class SolutionCallback(Callback):
     cannot carry them, so with sharded parameters only `save_weights_only` ones are sparse.
 
     The averages of Lightning's EMA and SWA callbacks go through `sparsify()` wherever they stand in
-    for the model. `ProxAdamW` needs this callback for nothing else.
+    for the model. Under `ProxAdamW` it also warns if the best checkpoint is from a budget's ramp.
     """
 
     def __init__(self) -> None:
@@ -36,6 +38,8 @@ class SolutionCallback(Callback):
         self._shown = contextlib.ExitStack()
         #: The running averages as they really are, while they are shown sparse or yet to be loaded.
         self._dense: list[Tensor] = []
+        #: The checkpoints that were saved while a budget was on its ramp.
+        self._early: set[str] = set()
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         self._dense = []
@@ -57,6 +61,8 @@ class SolutionCallback(Callback):
             filepath: Any, weights_only: bool | None = None, *rest: Any, **named: Any
         ) -> None:
             as_is = sharded and not weights_only
+            is_early = any(map(unmet.ramping, splitting_optimizers(trainer.optimizers)))
+            (self._early.add if is_early else self._early.discard)(str(filepath))
             with contextlib.nullcontext() if as_is else self._showing(trainer):
                 save(filepath, weights_only, *rest, **named)
 
@@ -90,6 +96,9 @@ class SolutionCallback(Callback):
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         self._fitting = False  # a run with nothing left to train skips on_train_end
         _unwrap_saving(trainer)
+        for callback in trainer.checkpoint_callbacks:
+            if (best := getattr(callback, "best_model_path", None)) in self._early:
+                warn(f"{best} does not meet its budget. {unmet.BEST}")
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         # Saving stays wrapped until the next run: `save_on_exception` comes after this.

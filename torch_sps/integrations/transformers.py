@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from transformers import TrainerCallback
 
+from torch_sps.adamw import unmet
 from torch_sps.integrations._shared import enter_solutions, splitting_optimizers
 from torch_sps.regularizers import shards
 from torch_sps.solution.optimizer import SplittingOptimizer
@@ -62,6 +63,7 @@ class SolutionCallback(TrainerCallback):
         assert self._optimizer is not None
         if args.load_best_model_at_end and state.best_model_checkpoint is not None:
             self._keep_loaded_weights()
+            unmet.warn_if_best_is_early(self._optimizer)
             self._optimizer.state.clear()  # it belongs to the last step, not to the best
         else:
             self._hide()

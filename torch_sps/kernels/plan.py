@@ -1,6 +1,7 @@
 """The part of a plan that says which operators act on a tensor. csrc/plan.h reads it."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -38,12 +39,16 @@ class Plan:
         self._encoded = {term: term.op for term in native_terms}
         self._places: dict[Term, list[tuple[Slot, int]]] = {term: [] for term in native_terms}
         self._numbers: list[float] = []
+        ends = []
         for slot in slots:
             self._record(slot)
+            ends.append(len(self._numbers))
+        self._record_sizes = np.diff(ends, prepend=0)
         self._array = np.array(self._numbers, dtype=np.float64)
         self._plan = torch.from_numpy(self._array)
 
         self._state = [(slot.state, key) for slot in slots for key in self._buffers(slot)]
+        self._state_sizes = [len(list(self._buffers(slot))) for slot in slots]
         self._sharded = any(shards.is_sharded(slot.param) for slot in slots)
         self._forms = [(shards.local(slot.param).stride(), slot.param.dtype) for slot in slots]
 
@@ -62,18 +67,25 @@ class Plan:
         gradients: Mapping[Slot, Tensor | None],
         operands: Sequence[Any],
         *numbers: Sequence[Any],
+        taking_part: Sequence[bool] | None = None,
     ) -> None:
-        params = written = [slot.param for slot in self.slots]
-        state = [held[key] for held, key in self._state]
+        """Run an op on all slots, or on those `taking_part`: no record refers to another."""
+        slots, forms, buffers, plan = self.slots, self._forms, self._state, self._plan
+        if taking_part is not None:
+            slots, forms = list(compress(slots, taking_part)), list(compress(forms, taking_part))
+            buffers = list(compress(buffers, np.repeat(taking_part, self._state_sizes).tolist()))
+            plan = torch.from_numpy(self._array[np.repeat(taking_part, self._record_sizes)])
+        params = written = [slot.param for slot in slots]
+        state = [held[key] for held, key in buffers]
         if self._sharded:
             params, state = list(map(shards.local, params)), list(map(shards.local, state))
         grads = [
             grad
             if (grad := gradients[slot]) is not None and (grad.stride(), grad.dtype) == form
             else as_parameter(grad, param)
-            for slot, param, form in zip(self.slots, params, self._forms, strict=True)
+            for slot, param, form in zip(slots, params, forms, strict=True)
         ]
-        op.default(params, state, grads, operands, self._plan, *numbers)
+        op.default(params, state, grads, operands, plan, *numbers)
         # So that autograd notices a graph that was built before this step.
         torch.autograd.graph.increment_version(written)
 
@@ -113,7 +125,7 @@ class Plan:
                 count, members = encoding.index_table(term.op._labels(param.numel()), param)
                 index, slices = self._operand(members), Slices(count)
             else:
-                slices = encoding.slices_over(param, _dims(term, slot)) or slices
+                slices = encoding.slices_over(param, term.dims_of(slot)) or slices
         # The cone's bound is the first entry of its first tensor that has any.
         bound = encoded.kind == Kind.CONE and slot is next(s for s in term.slots if s.param.numel())
         self._numbers += [encoded.kind, *options, encoded.c, table, bound, index, *slices]
@@ -136,16 +148,11 @@ def is_native(term: Term, members: set[Slot]) -> bool:
     if term.joint:
         return not _has_index_groups(term.op)
     slot = term.slots[0]
-    return encoding.slices_over(shards.local(slot.param), _dims(term, slot)) is not None
+    return encoding.slices_over(shards.local(slot.param), term.dims_of(slot)) is not None
 
 
 def _has_index_groups(op: Prox) -> TypeGuard[GroupLasso]:
     return isinstance(op, GroupLasso) and op.groups is not None
-
-
-def _dims(term: Term, slot: Slot) -> Sequence[int]:
-    ndim = slot.param.dim()
-    return range(ndim) if term.joint else term.op.coupled_dims(ndim)
 
 
 def as_state(values: Tensor, slot: Slot) -> Tensor:

@@ -289,6 +289,8 @@ class ProjectiveSplitting(SplittingOptimizer):
 
     def _migrate(self, saved: dict[str, Any], version: int) -> None:
         super()._migrate(saved, version)
+        if version > 1:
+            return
         groups = saved["param_groups"]
         control = from_format_1(groups, saved["state"].values())
         signature = json.loads(groups[0]["signature"])

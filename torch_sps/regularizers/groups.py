@@ -41,9 +41,46 @@ class Regularizer(NamedTuple):
         return self.strength * self.op._ramp((step - start) / (end - start)) if step > start else 0
 
 
-def read_regularizer(
-    group: Mapping[str, Any], params: Sequence[Tensor], names: Sequence[str]
-) -> Regularizer:
+class Directory:
+    """An optimizer's parameters, with their positions by tensor and by name."""
+
+    def __init__(self, params: Sequence[Tensor], names: Sequence[str]) -> None:
+        self.params, self.names = params, names
+        self.by_id = {id(param): position for position, param in enumerate(params)}
+        self.by_name: dict[str, list[int]] = {}
+        for position, name in enumerate(names):
+            self.by_name.setdefault(name, []).append(position)
+
+    def lists(self, group: Any) -> bool:
+        """Whether the group names its parameters one by one, and all are known here."""
+        wanted = group.get("params") if isinstance(group, Mapping) else None
+        entries = [wanted] if isinstance(wanted, Tensor | str) else wanted
+        return isinstance(entries, list | tuple) and all(
+            entry in self.by_name if isinstance(entry, str) else id(_tensor(entry)) in self.by_id
+            for entry in entries
+        )
+
+    def matches(self, pattern: str) -> list[int]:
+        if not self.names:
+            raise TypeError(
+                f'"params" names {pattern!r}, but the optimizer was given no names. Build it from '
+                'model.named_parameters(), or make "params" a list of tensors.'
+            )
+        found = self.by_name.get(pattern) or [
+            position
+            for position, name in enumerate(self.names)
+            if fnmatch.fnmatchcase(name, pattern)
+        ]
+        if not found:
+            close = difflib.get_close_matches(pattern, self.names, n=5, cutoff=0)
+            raise ValueError(
+                f'"params" names {pattern!r}, which matches no parameter of the optimizer. The '
+                f"closest names are {', '.join(map(repr, close))}."
+            )
+        return found
+
+
+def read_regularizer(group: Mapping[str, Any], directory: Directory) -> Regularizer:
     """Check a user's regularizer group against the optimizer's parameters, named or not."""
     if not isinstance(group, Mapping) or "prox" not in group:
         raise TypeError(
@@ -56,7 +93,8 @@ def read_regularizer(
         raise TypeError(f'"joint" must be True or False; got {joint!r}.')
     if op._always_joint and not joint:
         raise ValueError(f'{op!r} is always joint. Drop "joint", and give each cone its own group.')
-    positions = _positions(group.get("params", params), params, names, op)
+    params = directory.params
+    positions = _positions(group.get("params", params), directory, op)
     strength, ramp = read_strength(group.get("strength", 1.0)), read_ramp(group.get("ramp"))
     source = None if group.get("map") is None else maps.read_source(group["map"])
     regularizer = Regularizer(op, positions, joint, strength, ramp, source)
@@ -108,22 +146,24 @@ def _brief(value: object) -> str:
     return f"the keys {list(value)}" if isinstance(value, Mapping) else repr(value)
 
 
-def _positions(
-    wanted: Any, params: Sequence[Tensor], names: Sequence[str], op: Prox
-) -> tuple[int, ...]:
+def _tensor(entry: Any) -> Any:
+    return entry[1] if isinstance(entry, tuple) else entry  # from named_parameters()
+
+
+def _positions(wanted: Any, directory: Directory, op: Prox) -> tuple[int, ...]:
     if isinstance(wanted, set) or not isinstance(wanted, Iterable):
         raise TypeError(
             f'"params" must be a list of tensors or names; got {type(wanted).__name__}.'
         )
-    held = {id(param): position for position, param in enumerate(params)}
+    held = directory.by_id
     positions: dict[int, None] = {}  # ordered, and a tied weight listed twice counts once
     left_out: set[int] = set()
     for index, entry in enumerate([wanted] if isinstance(wanted, Tensor | str) else wanted):
-        tensor = entry[1] if isinstance(entry, tuple) else entry  # from named_parameters()
+        tensor = _tensor(entry)
         if isinstance(entry, str) and entry.startswith("!"):
-            left_out.update(_matches(entry[1:], names))
+            left_out.update(directory.matches(entry[1:]))
         elif isinstance(entry, str):
-            positions.update(dict.fromkeys(_matches(entry, names)))
+            positions.update(dict.fromkeys(directory.matches(entry)))
         elif not isinstance(tensor, Tensor):
             raise TypeError(f'"params" must hold tensors or names; entry {index} is {tensor!r}.')
         elif id(tensor) in held:
@@ -145,23 +185,6 @@ def _positions(
             "model.parameters(), it was used up: make a list of it."
         )
     return tuple(position for position in positions if position not in left_out)
-
-
-def _matches(pattern: str, names: Sequence[str]) -> list[int]:
-    if not names:
-        raise TypeError(
-            f'"params" names {pattern!r}, but the optimizer was given no names. Build it from '
-            'model.named_parameters(), or make "params" a list of tensors.'
-        )
-    found = [i for i, name in enumerate(names) if name == pattern]
-    found = found or [i for i, name in enumerate(names) if fnmatch.fnmatchcase(name, pattern)]
-    if not found:
-        close = difflib.get_close_matches(pattern, names, n=5, cutoff=0)
-        raise ValueError(
-            f'"params" names {pattern!r}, which matches no parameter of the optimizer. The '
-            f"closest names are {', '.join(map(repr, close))}."
-        )
-    return found
 
 
 def follow(

@@ -32,6 +32,8 @@ class Slot:
     tied: tuple["Slot", ...] = field(default=(), repr=False)
     #: The terms that read this parameter through a map. They are not in `terms`, and tie nothing.
     mapped: list["Term"] = field(default_factory=list, repr=False)
+    #: Its place among the slots of each term, of either kind.
+    places: dict["Term", int] = field(default_factory=dict, repr=False)
 
 
 @dataclass(eq=False, slots=True)
@@ -49,6 +51,16 @@ class Term:
     base: Prox
     source: int
     map: maps.AffineMap | None = None
+
+    def dims_of(self, slot: Slot) -> tuple[int, ...]:
+        """The dims of one of its tensors along which the operator mixes entries."""
+        ndim = slot.param.dim()
+        return tuple(range(ndim)) if self.joint else self.op.coupled_dims(ndim)
+
+    @property
+    def couples(self) -> bool:
+        """Whether the operator mixes entries, which then need one step size."""
+        return self.joint or bool(self.base.coupled_dims(self.slots[0].param.dim()))
 
 
 class Layout:
@@ -96,7 +108,7 @@ class Layout:
     def __del__(self) -> None:
         # Slots and terms refer to each other, which would hold the state until a full collection.
         for slot in self.slots:
-            slot.terms, slot.tied, slot.mapped = {}, (), []
+            slot.terms, slot.tied, slot.mapped, slot.places = {}, (), [], {}
 
     def set_strength(self, source: int, strength: float) -> None:
         """Swap the operators of a regularizer group for the same at another strength."""
@@ -114,13 +126,11 @@ class Layout:
         term = Term(op, members, keys, joint, op, len(self.terms_of) - 1)
         self.terms.append(term)
         self.terms_of[-1].append(term)
-        for slot, key in zip(members, term.keys, strict=True):
-            slot.terms[key] = term
-            ndim = slot.param.dim()
-            dims = range(ndim) if joint else op.coupled_dims(ndim)
-            slot.coupled = tuple(sorted({*slot.coupled, *dims}))
+        for place, slot in enumerate(members):
+            slot.terms[keys[place]], slot.places[term] = term, place
+            slot.coupled = tuple(sorted({*slot.coupled, *term.dims_of(slot)}))
         if joint:
-            tied = tuple(dict.fromkeys(s for member in members for s in member.tied or (member,)))
+            tied = tuple(slot for family in families(members) for slot in family)
             for slot in tied:
                 slot.tied = tied
 
@@ -131,8 +141,9 @@ class Layout:
             term = Term(layer, members, keys, False, layer, len(self.terms_of) - 1, mapping)
             self.mapped.append(term)
             self.terms_of[-1].append(term)
-            for slot in members:
+            for place, slot in enumerate(members):
                 slot.mapped.append(term)
+                slot.places[term] = place
 
     def with_ties(self, slots: Iterable[Slot]) -> list[Slot]:
         """These slots and all that joint operators tie to them, in the optimizer's order."""
@@ -141,7 +152,12 @@ class Layout:
             return self.slots
         for slot in {slot.tied[0] for slot in chosen if slot.tied}:
             chosen.update(slot.tied)
-        return [slot for slot in self.slots if slot in chosen]
+        return sorted(chosen, key=lambda slot: slot.position)
+
+
+def families(slots: Iterable[Slot]) -> list[tuple[Slot, ...]]:
+    """The sets of tied slots that these belong to, each once. An untied slot is a set by itself."""
+    return list({(slot.tied or (slot,))[0]: slot.tied or (slot,) for slot in slots}.values())
 
 
 def terms_on(slots: Iterable[Slot]) -> list[Term]:

@@ -65,6 +65,7 @@ def residual(
     taus: Mapping[Slot, Step],
     map_taus: Mapping[Term, Step],
     z: Callable[[Slot], Tensor],
+    dual: resolvents.Duals,
 ) -> float:
     balances = dict(field)
     squares = {slot: value.new_zeros(()) for slot, value in field.items()}
@@ -75,8 +76,8 @@ def residual(
         squares[owner] += gap.square().sum() + (0 if kind == "R" else excess.square().sum())
         return w + excess if kind == "R" else w
 
-    for (slot, key), x in resolvents.resolve(terms_on(field), taus, z).items():
-        share = account(slot, z(slot) - x, resolvents.dual(slot, key), taus[slot])
+    for (slot, key), x in resolvents.resolve(terms_on(field), taus, z, dual).items():
+        share = account(slot, z(slot) - x, dual(slot, key), taus[slot])
         balances[slot] = balances[slot] + share
     for term, tau in map_taus.items():
         assert term.map is not None
@@ -119,17 +120,20 @@ def violation(terms: Iterable[Term], at: Callable[[Slot], Tensor] = current) -> 
     return math.nan if any(map(math.isnan, distances)) else max(distances)
 
 
+def is_met(term: Term) -> bool:
+    """Whether the parameters meet a constraint, to rounding."""
+    if not (distance := violation([term])) > 0:
+        return True
+    if term.op._structure == "zeros" and not term.op.is_convex:  # a count has no rounding
+        return False
+    rounding = max(_rounding(slot.param) for slot in term.slots)
+    return distance <= rounding * max(1.0, float(torch.linalg.vector_norm(_operand(term))))
+
+
 def unmet_violation(slots: Iterable[Slot]) -> float:
     """The violation beyond rounding among constraints that share a tensor, or else zero."""
     contested = [s for s in slots if sum(t.op.is_constraint for t in s.terms.values()) > 1]
-    worst = 0.0
-    for term in terms_on(contested):
-        distance = violation([term])
-        if distance > 0:
-            rounding = max(_rounding(slot.param) for slot in term.slots)
-            if distance > rounding * max(1.0, float(torch.linalg.vector_norm(_operand(term)))):
-                worst = max(worst, distance)
-    return worst
+    return violation(term for term in terms_on(contested) if not is_met(term))
 
 
 def _rounding(param: Tensor) -> float:

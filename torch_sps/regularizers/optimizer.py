@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, MutableMapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -12,8 +12,8 @@ from torch.optim.optimizer import ParamsT
 from torch_sps.foundation import options
 from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
 from torch_sps.foundation.closures import bookkeeping, refuse_graph_capture
-from torch_sps.regularizers import buffers, groups, measures
-from torch_sps.regularizers.groups import Regularizer, Regularizers
+from torch_sps.regularizers import buffers, groups, measures, shards
+from torch_sps.regularizers.groups import Directory, Regularizer, Regularizers
 from torch_sps.regularizers.layout import Layout, Slot, Term, mapped_on
 from torch_sps.regularizers.view import RegularizerGroup
 
@@ -25,6 +25,21 @@ class _Live:
     #: The number of the step in progress or last begun, if the state has not been replaced since.
     step: int = 0
     had_lazy_params: bool = False
+    #: The list that `param_groups` was, before any wrapper swapped it for a part of it.
+    groups: list[dict[str, Any]] = field(default_factory=list)
+    #: Finds parameters in `_numbered`, while that stays as it is.
+    directory: Directory | None = None
+
+
+class _State(defaultdict[Any, Any]):
+    """Counts as empty until there are buffers, as AdamW's does.
+
+    torch.distributed.checkpoint then takes an idle step to get them, for it reads from a flattened
+    checkpoint only the keys that the state has.
+    """
+
+    def __bool__(self) -> bool:
+        return any(len(held) > 1 for key, held in self.items() if isinstance(key, Tensor))
 
 
 class RegularizedOptimizer(CheckpointedOptimizer):
@@ -32,6 +47,8 @@ class RegularizedOptimizer(CheckpointedOptimizer):
 
     _takes_maps: ClassVar[bool] = False
     _takes_non_convex: ClassVar[bool] = False
+    #: Whether `step()` starts with `_answer_probe()`.
+    _answers_probe: ClassVar[bool] = False
     _live: _Live
 
     def __init__(
@@ -40,6 +57,8 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         self._regularizers: list[Regularizer] = []
         self._numbered: list[Tensor] = []  # what the regularizers' positions refer to
         super().__init__(params, defaults, **others)
+        if self._answers_probe:
+            self.state = _State(dict, self.state)
         regularizers = () if regularizers is None else regularizers
         if not isinstance(regularizers, Iterable) or isinstance(regularizers, Mapping | str):
             raise TypeError(
@@ -60,21 +79,24 @@ class RegularizedOptimizer(CheckpointedOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a parameter group. Regularizers that were added earlier do not extend to it."""
-        self._renumber()
+        if self._regularizers:
+            self._renumber()
         super().add_param_group(param_group)
         group = self.param_groups.pop()
         _drop_repeats(group)
-        options.check_keys(group, self.defaults, type(self).__name__)
+        # ZeroRedundancyOptimizer repeats the constructor's keywords in every group.
+        repeated = [k for k in ("fused", "check_finite") if group.get(k) is vars(self).get(f"_{k}")]
+        options.check_keys(group, [*self.defaults, *repeated], type(self).__name__)
         for position, param in enumerate(group["params"]):
             self._check_parameter(param, parameter_name(group, len(self.param_groups), position))
         self._prepare_group(group)
         group["finalized"] = group["in_solution"] = False
         self.param_groups.append(group)
         self._numbered.extend(group["params"])
-        self._live.fingerprint = None
+        self._live.fingerprint = self._live.directory = None
+        self._live.groups = self.param_groups
         self._live.had_lazy_params |= any(map(is_lazy, group["params"]))
         for param in group["params"]:
-            # With an empty state, torch.distributed.checkpoint would take a step of its own.
             self.state.setdefault(param, {})["step"] = 0
 
     def add_regularizer(self, group: Mapping[str, Any]) -> None:
@@ -88,9 +110,11 @@ class RegularizedOptimizer(CheckpointedOptimizer):
                 `"strength"` multiplies a penalty or a budget, and `"ramp": (start, end)` raises it
                 from zero between those steps.
         """
-        self._renumber()
-        names = [name for held in self.param_groups for name in held.get("param_names", ())]
-        regularizer = groups.read_regularizer(group, self._numbered, names)
+        if not (self._live.directory and self._live.directory.lists(group)):
+            self._renumber()
+            names = [name for held in self.param_groups for name in held.get("param_names", ())]
+            self._live.directory = Directory(self._numbered, names)
+        regularizer = groups.read_regularizer(group, self._live.directory)
         self._check_regularizer(regularizer)
         self._regularizers.append(regularizer)
         self._live.fingerprint = None
@@ -111,14 +135,14 @@ class RegularizedOptimizer(CheckpointedOptimizer):
             return measures.violation(layout.terms + layout.mapped)
 
     def state_dict(self) -> dict[str, Any]:
+        layout = self._layout()
+        for gone in self.state.keys() - layout.slot_of.keys():
+            if isinstance(gone, Tensor):
+                del self.state[gone]
         # A fresh optimizer's state_dict is the template that a distributed checkpoint fills.
-        as_template = not buffers.is_being_prepared()
-        self._allocate(
-            slot
-            for slot in self._layout().slots
-            if slot.state["step"]
-            or (as_template and slot.param.requires_grad and not slot.param.is_meta)
-        )
+        self._allocate(s for s in layout.slots if s.state["step"])
+        if not buffers.is_being_prepared():
+            self._allocate_template(layout)
         return super().state_dict()
 
     # What subclasses supply.
@@ -183,6 +207,20 @@ class RegularizedOptimizer(CheckpointedOptimizer):
             self._apply_strengths(layout)
         return layout
 
+    def _answer_probe(self) -> bool:
+        """If this is the idle step of torch.distributed.checkpoint, only allocate the state."""
+        if self.state or any(group["lr"] for group in self.param_groups):
+            return False
+        layout = self._layout()
+        grads = {slot: shards.local_gradient(slot.param) for slot in layout.slots}
+        if measures.total({s: g.any().float() for s, g in grads.items() if g is not None}):
+            return False
+        self._allocate_template(layout)
+        return True
+
+    def _allocate_template(self, layout: Layout) -> None:
+        self._allocate(s for s in layout.slots if s.param.requires_grad and not s.param.is_meta)
+
     def _is_ramping(self) -> bool:
         """Whether a later step will see another strength than the latest did."""
         return any(r.ramp and self._ramp_step() < r.ramp[1] for r in self._regularizers)
@@ -234,6 +272,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         params = [param for group in self.param_groups for param in group["params"]]
         self._regularizers[:] = groups.follow(self._regularizers, self._numbered, params)
         self._numbered[:] = params
+        self._live.directory = None
 
     def _rebuild_layout(self) -> Layout:
         self._renumber()
@@ -246,9 +285,10 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         layout = Layout(self.param_groups, self.state, self._regularizers)
         for slot in layout.slots:
             self._check_parameter(slot.param, slot.name)
-        for stale in self.state.keys() - layout.slot_of.keys():
-            if isinstance(stale, Tensor):
-                del self.state[stale]
+        # One that has taken steps may come back, as under DeepSpeed. Only saving drops it.
+        for gone in self.state.keys() - layout.slot_of.keys():
+            if isinstance(gone, Tensor) and not self.state[gone].get("step"):
+                del self.state[gone]
         was_reset = not any(slot.state for slot in layout.slots)
         for slot in layout.slots:
             slot.state.setdefault("step", 0)
@@ -307,7 +347,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
 
     def _after_load(self) -> None:
         self._live.layout = None  # which frees the previous state
-        self._live.step = 0
+        self._live.step, self._live.groups = 0, self.param_groups
 
 
 def _describe(term: Term, slot: Slot) -> str:
@@ -315,7 +355,7 @@ def _describe(term: Term, slot: Slot) -> str:
     if term.map is not None:
         text += f" of a map to {list(term.map.shape)}"
     if term.joint or len(term.slots) > 1:
-        text += f" as member {term.slots.index(slot)} of {len(term.slots)}"
+        text += f" as member {slot.places[term]} of {len(term.slots)}"
     return text
 
 

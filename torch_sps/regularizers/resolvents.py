@@ -1,7 +1,9 @@
 """The backward steps x_i = J(z + τ w_i), in plain PyTorch, and the τ that they share."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,18 +11,21 @@ from torch import Tensor
 from torch_sps import prox
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.precision import full_precision
+from torch_sps.prox.norms import Polytope
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot, Term
 
 #: A step size: one number, or a tensor that broadcasts over a parameter's local shard.
 Step = float | Tensor
+#: Gives the dual w_i that a slot keeps under a key.
+Duals = Callable[[Slot, str], Tensor]
 
 # Operators that give the same result shard by shard, as long as no slice is cut.
 _SEPARABLE = (
     *(prox.Zero, prox.L1, prox.SquaredL2, prox.ElasticNet, prox.Huber, prox.Hinge),
     *(prox.Box, prox.NonNegative, prox.LInfBall, prox.L2, prox.L2Ball, prox.GroupLasso),
     *(prox.LInf, prox.L1Ball, prox.Simplex, prox.TotalVariation, prox.Monotone),
-    *(prox.L0, prox.MCP, prox.SCAD),
+    *(prox.L0, prox.MCP, prox.SCAD, prox.Sphere),
 )
 
 
@@ -55,6 +60,14 @@ def largest_per_slice(step: Tensor, slot: Slot, dims: tuple[int, ...]) -> Tensor
         step = step.sum(dims, keepdim=True)
     step = shards.reduce(step.amax(dims, keepdim=True), slot.param, "max", dims)
     return step.reshape(()) if len(dims) == slot.param.dim() else step
+
+
+def rms_per_slice(values: Tensor, slot: Slot, dims: tuple[int, ...]) -> Tensor:
+    """A new tensor with the root mean square of each slice, across shards too."""
+    if not dims:
+        return values.abs()
+    squares = shards.reduce(values.square().sum(dims, keepdim=True), slot.param, "sum", dims)
+    return squares.div_(math.prod(slot.param.shape[dim] for dim in dims)).sqrt_()
 
 
 def shifted(z: Tensor, w: Tensor, tau: Step) -> Tensor:
@@ -130,24 +143,34 @@ def resolve_at(term: Term, t: list[Tensor], tau: Step) -> list[Tensor]:
     return [apply(term, t[0], tau) if t[0].numel() else t[0]]
 
 
+def project_in_metric(term: Term, t: list[Tensor], steps: list[Tensor]) -> list[Tensor]:
+    """The same for a polytope, with a step size for each entry."""
+    op = cast(Polytope, term.op)
+    if term.joint or spans_shards(term):
+        return split(term, op._in_metric(join(term, t), join(term, steps)))
+    return [op._in_metric(t[0], steps[0]) if t[0].numel() else t[0]]
+
+
 def apply(term: Term, t: Tensor, tau: Step) -> Tensor:
     """The operator's prox at a tensor as the operator sees it."""
     with full_precision(t.device.type):
         return term.op(t, tau)
 
 
-def arguments(term: Term, z: Callable[[Slot], Tensor], taus: Mapping[Slot, Step]) -> list[Tensor]:
+def arguments(
+    term: Term, z: Callable[[Slot], Tensor], taus: Mapping[Slot, Step], w: Duals = dual
+) -> list[Tensor]:
     """t_i = z + τ w_i, member by member."""
     pairs = zip(term.slots, term.keys, strict=True)
-    return [shifted(z(slot), dual(slot, key), taus[slot]) for slot, key in pairs]
+    return [shifted(z(slot), w(slot, key), taus[slot]) for slot, key in pairs]
 
 
 def resolve(
-    terms: Iterable[Term], taus: Mapping[Slot, Step], z: Callable[[Slot], Tensor]
+    terms: Iterable[Term], taus: Mapping[Slot, Step], z: Callable[[Slot], Tensor], w: Duals = dual
 ) -> dict[tuple[Slot, str], Tensor]:
     """x_i for each term, by slot and dual key. Changes nothing, so a prox is free to raise."""
     points: dict[tuple[Slot, str], Tensor] = {}
     for term in terms:
-        x = resolve_at(term, arguments(term, z, taus), taus[term.slots[0]])
+        x = resolve_at(term, arguments(term, z, taus, w), taus[term.slots[0]])
         points.update(zip(zip(term.slots, term.keys, strict=True), x, strict=True))
     return points

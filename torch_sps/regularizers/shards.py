@@ -5,6 +5,7 @@ CPU offload the shards are not on the mesh's device, which is the only one that 
 travel there for a collective, and results come back.
 """
 
+import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -125,6 +126,18 @@ def split_dims(param: Any) -> set[int]:
     if not is_sharded(param):
         return set()
     return {place.dim for place in param.placements if not place.is_replicate()}
+
+
+def entries_before(param: Any) -> int:
+    """How many entries lie in the rows before this rank's."""
+    if not is_sharded(param) or not param.numel():
+        return 0
+    mesh, rows, before = param.device_mesh, len(param), 0
+    for axis, place in enumerate(param.placements):
+        if place.is_shard(0):
+            rows = math.ceil(rows / mesh.size(axis))
+            before += rows * mesh.get_local_rank(axis)
+    return before * (param.numel() // len(param))
 
 
 def whole(part: Tensor, param: Any) -> Tensor:

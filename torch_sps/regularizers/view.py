@@ -16,7 +16,8 @@ class RegularizerGroup(MutableMapping[str, Any]):
 
     def __getitem__(self, key: str) -> Any:
         optimizer = self._optimizer
-        optimizer._renumber()
+        if key == "params":
+            optimizer._renumber()
         regularizer = optimizer._regularizers[self._index]
         if key == "params":
             return [optimizer._numbered[position] for position in regularizer.positions]

@@ -1,13 +1,12 @@
 """From an optimizer's iterate and duals to the point of `solution()`."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from torch import Tensor
 
 from torch_sps.foundation.precision import full_precision
 from torch_sps.regularizers import resolvents, shards
-from torch_sps.regularizers.layout import Slot, terms_on
+from torch_sps.regularizers.layout import Slot, families, terms_on
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.solution._assembly import Resolved, assemble, round_feasibly
 
@@ -17,19 +16,16 @@ def solution_point(
 ) -> dict[Slot, Tensor]:
     """The sparse, feasible point. A slot without a τ is only projected onto its constraints."""
     point = {}
-    for family in families(slots):  # one at a time, so that few gathered tensors are alive
+    for family in ordered_families(slots):  # one at a time, so that few gathered tensors are alive
         z = {slot: iterate(slot) for slot in family}
         with full_precision(family[0].param.device.type):
             point.update(reconciled(z, list(_resolve(z, taus))))
     return point
 
 
-def families(slots: Sequence[Slot]) -> list[list[Slot]]:
-    """The slots, with those that joint operators tie in one list."""
-    found: dict[Slot, list[Slot]] = defaultdict(list)
-    for slot in slots:
-        found[slot.tied[0] if slot.tied else slot].append(slot)
-    return list(found.values())
+def ordered_families(slots: Sequence[Slot]) -> list[list[Slot]]:
+    """The slots, with those that joint operators tie in one list, in the optimizer's order."""
+    return [sorted(family, key=lambda slot: slot.position) for family in families(slots)]
 
 
 def reconciled(z: dict[Slot, Tensor], resolved: list[Resolved]) -> dict[Slot, Tensor]:

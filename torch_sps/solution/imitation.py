@@ -11,7 +11,7 @@ from torch_sps.regularizers import measures, resolvents
 from torch_sps.regularizers.layout import Slot, Term, terms_on
 from torch_sps.solution._assembly import Resolved
 from torch_sps.solution._joint import Placed
-from torch_sps.solution._point import families, reconciled
+from torch_sps.solution._point import ordered_families, reconciled
 from torch_sps.solution._structure import pattern_of, rank_limits
 
 #: For a term, the parts of a point whose structure is wanted; None for that of the point itself.
@@ -26,7 +26,7 @@ def imitate(
     It leaves out the slots at which `values` is such a point already.
     """
     point = {}
-    for family in families(slots):
+    for family in ordered_families(slots):
         z = {slot: values(slot) for slot in family}
         with full_precision(family[0].param.device.type):
             shaped = {term: _shaped(term, z, pattern(term)) for term in terms_on(family)}
@@ -68,7 +68,7 @@ def _is_close(term: Term, z: dict[Slot, Tensor], parts: list[Tensor]) -> bool:
 
 def _resolved(term: Term, family: list[Slot], parts: list[Tensor]) -> Resolved:
     op, x = term.op, resolvents.join(term, parts)
-    if term.joint and not op.is_convex:
+    if term.joint and not op.is_convex and op._structure == "zeros":
         op = _Zeros()
     return Resolved(op, tuple(map(family.index, term.slots)), term.joint, x)
 

@@ -12,6 +12,7 @@ from torch.nn import Module
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import warn
+from torch_sps.foundation.interrupts import uninterrupted
 from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.layout import Layout, Slot, Term, mapped_on
 from torch_sps.regularizers.optimizer import RegularizedOptimizer
@@ -52,36 +53,20 @@ class SplittingOptimizer(RegularizedOptimizer):
         after the model's weights puts them back. Warns if several constraints on one tensor could
         not all be met; see `violation()`. With sharded parameters, every rank must enter.
         """
-        swap = self._swap
-        if swap.set_aside is not None:
+        with self._at_solution():
+            self._hand_over()
             yield
-            return
-        with self._showing_solution():
-            with bookkeeping():
-                point = self._solution_point()
-                self._review_solution(point)
-                set_aside = {slot.param: slot.param.detach().clone() for slot in point}
-            try:
-                swap.set_aside = set_aside
-                self._mark_groups(in_solution=bool(set_aside))
-                move_to(point)
-                _warn_if_infeasible(point)
-                del point
-                yield
-            finally:
-                self._mark_groups(in_solution=False)
-                swap.set_aside = None
-                overwrite(set_aside)
 
     def finalize(self) -> None:
         """Leave the point of `solution()` in the parameters. Training can go on from there."""
         self._refuse_inside_solution("finalize()")
-        with self._showing_solution(), bookkeeping():
+        with uninterrupted(), self._showing_solution(), bookkeeping():
             point = self._solution_point()
             self._review_solution(point)
             move_to(point)
             self._adopt_parameters()
         _warn_if_infeasible(point)
+        self._hand_over()
 
     def sparsify(
         self, averaged: Module | Iterable[Tensor], model: Module | Iterable[Tensor]
@@ -140,7 +125,8 @@ class SplittingOptimizer(RegularizedOptimizer):
             fields = {slot: self._field(slot) for slot in slots}
             z = self._z if self._swap.set_aside is None else measures.current
             map_taus = {term: self._map_step(term) for term in mapped_on(slots)}
-            return measures.residual(kind, fields, self._resolvent_steps(slots), map_taus, z)
+            taus = self._resolvent_steps(slots)
+            return measures.residual(kind, fields, taus, map_taus, z, self._force)
 
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's whole state, valid after any call to `step()` and inside `solution()`."""
@@ -165,6 +151,13 @@ class SplittingOptimizer(RegularizedOptimizer):
 
     def _review_solution(self, point: Mapping[Slot, Tensor]) -> None:
         """See the point of `solution()` or `finalize()` before the parameters take it."""
+
+    def _hand_over(self) -> None:
+        """Warn of whatever the model lacks that the user is about to take."""
+
+    def _force(self, slot: Slot, key: str) -> Tensor:
+        """The dual w_i, in the gradient's units."""
+        return resolvents.dual(slot, key)
 
     def _z(self, slot: Slot) -> Tensor:
         """This rank's part of the iterate, in the state's precision. It is not a copy."""
@@ -200,6 +193,38 @@ class SplittingOptimizer(RegularizedOptimizer):
 
     def _transients(self) -> dict[str, Any]:
         return {**super()._transients(), "_swap": _Swap()}
+
+    @contextlib.contextmanager
+    def _at_solution(self) -> Iterator[None]:
+        """`solution()` for a look at a run in progress, which need not meet its budget yet."""
+        if self._swap.set_aside is not None:
+            yield
+            return
+        undo = contextlib.ExitStack()
+        try:
+            with uninterrupted():
+                undo.enter_context(self._showing_solution())
+                with bookkeeping():
+                    point = self._solution_point()
+                    self._review_solution(point)
+                    self._swap.set_aside = {s.param: s.param.detach().clone() for s in point}
+                undo.callback(self._leave_solution)
+                self._mark_groups(in_solution=bool(point))
+                move_to(point)
+            _warn_if_infeasible(point)
+            del point
+            yield
+        finally:
+            try:
+                with uninterrupted():
+                    undo.close()
+            finally:
+                undo.close()  # Ctrl-C may have come just before it was held back
+
+    def _leave_solution(self) -> None:
+        set_aside, self._swap.set_aside = self._swap.set_aside, None
+        self._mark_groups(in_solution=False)
+        overwrite(set_aside or {})
 
     def _refuse_inside_solution(self, call: str) -> None:
         if self._swap.set_aside is not None:

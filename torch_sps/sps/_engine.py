@@ -1,10 +1,8 @@
 """Runs one half of an SPS iteration, sharing the tensors out between the two back ends."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-
-from torch import Tensor
 
 from torch_sps.kernels import trust
 from torch_sps.regularizers import resolvents, shards
@@ -12,7 +10,7 @@ from torch_sps.regularizers.layout import Layout, Slot, mapped_on, terms_on
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.sps import _fused as fused
 from torch_sps.sps import _plain as plain
-from torch_sps.sps._plain import Gradients, Pulls
+from torch_sps.sps._plain import Floors, Gradients, Pulls
 from torch_sps.sps._rates import Rates
 
 
@@ -32,44 +30,36 @@ class Engine:
 
         native = {term for batch in self.batches for term in batch.native_terms}
         self.python_terms = [term for term in terms_on(slots) if term not in native]
-        # The slots whose τ, and whose mean second moment, Python has to work out.
+        # The slots whose τ Python has to work out.
         own_tau = {slot for batch in self.batches for slot in batch.finds_own_tau}
         self.tau_slots = [slot for slot in slots if slot not in own_tau]
-        sharded = [slot for slot in slots if shards.is_sharded(slot.param)]
-        self.mean_slots = dict.fromkeys(self.plain_slots + sharded if adam else [])
 
-    def look_ahead(self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
-        if self.mean_slots:
-            self._keep_means(plain.next_means(_among(gradients, self.mean_slots), rates))
+    def look_ahead(
+        self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls, floors: Floors
+    ) -> None:
         for batch in self.batches:
-            batch.look_ahead(gradients, rates)
+            batch.look_ahead(gradients, rates, floors)
         if self.plain_slots:
-            plain.look_ahead(_among(gradients, self.plain_slots), rates, pulls)
+            plain.look_ahead(_among(gradients, self.plain_slots), rates, pulls, floors)
 
-    def update(self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
-        if not (self.tau_slots or self.mean_slots):  # the kernels do it all
+    def update(
+        self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls, floors: Floors
+    ) -> None:
+        if not self.tau_slots:  # the kernels do it all
             for batch in self.batches:
-                batch.update(gradients, rates, {}, {})
+                batch.update(gradients, rates, {}, {}, floors)
             return
         own: dict[Slot, Step] = {slot: rates[slot.group].tau for slot in self.tau_slots}
-        means: dict[Slot, Tensor] = {}
-        if self.adam:
-            means = plain.next_means(_among(gradients, [*self.mean_slots, *own]), rates)
-            for slot in own:
-                rate, count = rates[slot.group], slot.state["step"] + 1
-                v = plain.second_moment(slot, gradients[slot], rate)
-                own[slot] = plain.preconditioner(slot, v, means[slot], count, rate).mul_(rate.tau)
+        for slot in own if self.adam else ():
+            rate, count = rates[slot.group], slot.state["step"] + 1
+            v = plain.next_second_moment(slot, gradients[slot], rate)
+            own[slot] = plain.preconditioner(slot, v, count, rate, floors).mul_(rate.tau)
         taus = resolvents.share_steps(own)
         points = resolvents.resolve(self.python_terms, taus, plain.iterate)
 
-        self._keep_means(means)
         for batch in self.batches:
-            batch.update(gradients, rates, taus, points)
-        plain.update(_among(gradients, self.plain_slots), rates, taus, points, pulls)
-
-    def _keep_means(self, means: Mapping[Slot, Tensor]) -> None:
-        for slot in self.mean_slots:
-            slot.state[plain.MEAN].copy_(means[slot])
+            batch.update(gradients, rates, taus, points, floors)
+        plain.update(_among(gradients, self.plain_slots), rates, taus, points, pulls, floors)
 
 
 def _among(gradients: Gradients, slots: Iterable[Slot]) -> Gradients:

@@ -10,9 +10,9 @@ from torch_sps.kernels import encoding, plan
 from torch_sps.kernels.encoding import Slices
 from torch_sps.kernels.plan import NONE, Plan, as_state
 from torch_sps.regularizers import shards
-from torch_sps.regularizers.layout import Slot, Term, terms_on
+from torch_sps.regularizers.layout import Slot, Term, families, terms_on
 from torch_sps.regularizers.resolvents import Step
-from torch_sps.sps._plain import MEAN, Gradients
+from torch_sps.sps._plain import Floors, Gradients
 from torch_sps.sps._rates import Rates
 
 
@@ -22,11 +22,16 @@ class Batch(Plan):
     def __init__(self, slots: Sequence[Slot], adam: bool) -> None:
         self.adam, members = adam, set(slots)
         native = {term for term in terms_on(slots) if plan.is_native(term, members)}
-        self.finds_own_tau = {slot for slot in slots if self._finds_own_tau(slot, members, native)}
+        self.finds_own_tau = {
+            slot
+            for family in families(slots)
+            if self._finds_own_tau(family, members, native)
+            for slot in family
+        }
         super().__init__(slots, native)
 
-    def look_ahead(self, gradients: Gradients, rates: Sequence[Rates]) -> None:
-        self._half(plan.ops().look_ahead, gradients, rates, [], [])
+    def look_ahead(self, gradients: Gradients, rates: Sequence[Rates], floors: Floors) -> None:
+        self._half(plan.ops().look_ahead, gradients, rates, [], [], floors)
 
     def update(
         self,
@@ -34,6 +39,7 @@ class Batch(Plan):
         rates: Sequence[Rates],
         taus: Mapping[Slot, Step],
         points: Mapping[tuple[Slot, str], Tensor],
+        floors: Floors,
     ) -> None:
         self._follow_strengths()
         operands = []
@@ -44,9 +50,8 @@ class Batch(Plan):
                 operands.append(as_state(points[source], source[0]))
             else:
                 operands.append(source)
-        own = {} if self.adam else taus
-        scalar_taus = [own.get(slot) or rates[slot.group].tau for slot in self.slots]
-        self._half(plan.ops().update, gradients, rates, operands, scalar_taus)
+        own = [] if self.adam else [taus.get(s) or rates[s.group].tau for s in self.slots]
+        self._half(plan.ops().update, gradients, rates, operands, own, floors)
 
     def _half(
         self,
@@ -55,32 +60,34 @@ class Batch(Plan):
         rates: Sequence[Rates],
         operands: list[Tensor],
         taus: list[Any],
+        floors: Floors,
     ) -> None:
-        counts = [slot.state["step"] + 1 for slot in self.slots] if self.adam else []
+        counts = []
+        if self.adam:
+            counts = [slot.state["step"] + 1 for slot in self.slots]
+            taus = [floors.get(slot, 0.0) for slot in self.slots]
         numbers = [number for rate in rates for number in rate]
         self._call(op, gradients, operands, numbers, taus, counts)
 
-    def _finds_own_tau(self, slot: Slot, members: set[Slot], native: set[Term]) -> bool:
-        family = slot.tied or (slot,)
-        if slot.tied and not self.adam:
+    def _finds_own_tau(self, family: Sequence[Slot], members: set[Slot], native: set[Term]) -> bool:
+        if family[0].tied and not self.adam:
             return False  # the largest of a few numbers is Python's work
         return (
             members.issuperset(family)
             and native.issuperset(terms_on(family))
-            and encoding.slices_over(shards.local(slot.param), slot.coupled) is not None
+            and all(encoding.slices_over(shards.local(s.param), s.coupled) for s in family)
         )
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
-        return ("z", *(("exp_avg", "exp_avg_sq", MEAN) if self.adam else ()), *slot.terms)
+        return ("z", *(("exp_avg", "exp_avg_sq") if self.adam else ()), *slot.terms)
 
     def _record(self, slot: Slot) -> None:
-        has_mean = shards.is_sharded(slot.param)  # the engine has summed it over the ranks
         tau_operand, tau_table, slices = NONE, NONE, Slices()
         if self.adam and slot not in self.finds_own_tau:
             tau_operand = self._operand(slot)
         elif self.adam and (slot.coupled or slot.tied):
             tau_table = self._table(slot.tied[0] if slot.tied else slot)
             slices = encoding.slices_over(shards.local(slot.param), slot.coupled) or slices
-        self._numbers += [len(slot.terms), slot.group, has_mean, tau_operand, tau_table, *slices]
+        self._numbers += [len(slot.terms), slot.group, tau_operand, tau_table, *slices]
         for key, term in slot.terms.items():
             self._record_operator(slot, key, term)

@@ -13,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
 from torch_sps.foundation.closures import call
+from torch_sps.foundation.interrupts import uninterrupted
 from torch_sps.kernels import trust
 from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.groups import Regularizers
@@ -23,7 +24,7 @@ from torch_sps.solution.optimizer import SplittingOptimizer
 from torch_sps.sps import _mapped as mapped
 from torch_sps.sps._engine import Engine, Plans
 from torch_sps.sps._halves import Halves
-from torch_sps.sps._plain import Gradients, iterate
+from torch_sps.sps._plain import Floors, Gradients, iterate
 from torch_sps.sps._rates import Rates, is_wrappers_rho, read_rates, rho_key
 from torch_sps.sps._review import Review
 from torch_sps.sps._writes import Witness
@@ -60,7 +61,7 @@ class SPS(SplittingOptimizer):
     """
 
     _adam: ClassVar[bool] = False
-    _takes_maps = True
+    _takes_maps = _answers_probe = True
     _witness: Witness
     _balances: "WeakKeyDictionary[Any, dict[tuple[str, ...], Tensor]]"
 
@@ -126,12 +127,11 @@ class SPS(SplittingOptimizer):
 
     @torch._disable_dynamo
     def _advance(self) -> None:
-        with torch.set_grad_enabled(False):  # at half the cost of no_grad()
+        with uninterrupted(), torch.set_grad_enabled(False):  # at half the cost of no_grad()
             self._take_half()
 
     def _take_half(self) -> None:
-        if not self.state and self._is_probe():
-            self._layout()
+        if self._answer_probe():
             return
         layout = self._begin_step()
         given = {slot: shards.local_gradient(slot.param) for slot in layout.slots}
@@ -155,7 +155,8 @@ class SPS(SplittingOptimizer):
             }
             slots = layout.with_ties(slot for slot in slots if slot not in idle)
         engine = self._plans_for(layout).engine(slots, self._allocate)
-        (self._update if step % 2 else self._look_ahead)(layout, engine, given, rates)
+        floors = self._floors(layout, engine.slots)
+        (self._update if step % 2 else self._look_ahead)(layout, engine, given, rates, floors)
         self._end_step(engine.slots)
         for group, rate in zip(groups, rates, strict=True):
             group["step"] += 1
@@ -165,40 +166,49 @@ class SPS(SplittingOptimizer):
         self._halves.see(layout, given, absent, step + 1, rates[-1].beta1)
 
     def _look_ahead(
-        self, layout: Layout, engine: Engine, gradients: Gradients, rates: list[Rates]
+        self,
+        layout: Layout,
+        engine: Engine,
+        gradients: Gradients,
+        rates: list[Rates],
+        floors: Floors,
     ) -> None:
         duals = {term: resolvents.mapped_dual(term) for term in engine.mapped}
-        engine.look_ahead(gradients, rates, mapped.pull_back(duals))
+        engine.look_ahead(gradients, rates, mapped.pull_back(duals), floors)
         self._witness.watch(engine.slots)
 
     def _update(
-        self, layout: Layout, engine: Engine, gradients: Gradients, rates: list[Rates]
+        self,
+        layout: Layout,
+        engine: Engine,
+        gradients: Gradients,
+        rates: list[Rates],
+        floors: Floors,
     ) -> None:
         self._witness.adopt()
         slopes, duals = mapped.resolve(engine.mapped, rates, self._map_step)
         pulls = mapped.pull_back(slopes)
         if late := [slot for slot in engine.slots if slot.state["step"] % 2 == 0]:
             with undone_on_error(late if engine.python_terms else []):  # only a prox can fail
-                self._look_ahead_late(self._plans_for(layout).engine(late, self._allocate), rates)
-                engine.update(gradients, rates, pulls)
+                first_half = self._plans_for(layout).engine(late, self._allocate)
+                self._look_ahead_late(first_half, rates, floors)
+                engine.update(gradients, rates, pulls, floors)
         else:
-            engine.update(gradients, rates, pulls)
+            engine.update(gradients, rates, pulls, floors)
         self._witness.close()
         for term, dual in duals.items():
             resolvents.mapped_dual(term).copy_(dual)
 
-    def _is_probe(self) -> bool:
-        """Whether this is the idle step by which torch.distributed.checkpoint fills the state."""
-        grads = (shards.local_gradient(p) for group in self.param_groups for p in group["params"])
-        idle = not any(group["lr"] for group in self.param_groups)
-        return idle and not any(grad is not None and grad.any() for grad in grads)
+    def _floors(self, layout: Layout, slots: Sequence[Slot]) -> Floors:
+        """What Adam's metric needs."""
+        return {}
 
-    def _look_ahead_late(self, engine: Engine, rates: list[Rates]) -> None:
+    def _look_ahead_late(self, engine: Engine, rates: list[Rates], floors: Floors) -> None:
         """Take the first half, with a zero gradient, for parameters that had none then."""
         then = [
             r._replace(rho=g["last_rho"]) for r, g in zip(rates, self.param_groups, strict=True)
         ]
-        engine.look_ahead(dict.fromkeys(engine.slots), then, {})
+        engine.look_ahead(dict.fromkeys(engine.slots), then, {}, floors)
         for slot in engine.slots:
             slot.state["step"] += 1
 

@@ -2,6 +2,7 @@
 
 Each half takes the gradients by slot (None counts as zero) and the rates by group.
 `pulls` has what regularizers under a map add to the gradient, past Adam's moments.
+`floors` has the least that √v̂ counts as, for a slot with regularizers under Adam.
 """
 
 import functools
@@ -12,16 +13,16 @@ from torch import Tensor
 
 from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.layout import Slot
+from torch_sps.regularizers.metric import LONGEST_STEP, squarable
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.sps._rates import Rates
 
 Gradients = Mapping[Slot, Tensor | None]
 Pulls = Mapping[Slot, Tensor]
+Floors = Mapping[Slot, float]
 
-#: No entry's √v counts as less than this share of the tensor's root mean square.
-RMS_FLOOR = 0.3
-#: The state key of the second moment's mean, which both halves expect to be up to date.
-MEAN = "exp_avg_sq_mean"
+# A gradient of zeros may be just that of the starting point, so it gets this many steps.
+_GRACE = 8
 
 
 def iterate(slot: Slot) -> Tensor:
@@ -34,12 +35,12 @@ def iterate(slot: Slot) -> Tensor:
     return param if saved.dtype == param.dtype else resolvents.with_digits(param, saved)
 
 
-def look_ahead(gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
+def look_ahead(gradients: Gradients, rates: Sequence[Rates], pulls: Pulls, floors: Floors) -> None:
     """Save z, and move the parameter to x_{n+1} = z − ρ s (B(z) + Σ w_i)."""
     for slot, grad in gradients.items():
         rate = rates[slot.group]
         z = shards.local(slot.state["z"]).copy_(iterate(slot))
-        push, s = _absorb(slot, grad, rate)
+        push, s = _absorb(slot, grad, rate, floors)
         if slot in pulls:
             push += pulls[slot]
         for key in slot.terms:
@@ -53,12 +54,13 @@ def update(
     taus: Mapping[Slot, Step],
     points: Mapping[tuple[Slot, str], Tensor],
     pulls: Pulls,
+    floors: Floors,
 ) -> None:
     """Step z along −Σ y_i and each dual along −(x_i − mean x), given the `points` x_i."""
     for slot, grad in gradients.items():
         rate, tau = rates[slot.group], taus[slot]
         param, z = shards.local(slot.param), shards.local(slot.state["z"])
-        push, s = _absorb(slot, grad, rate)
+        push, s = _absorb(slot, grad, rate, floors)
         if slot in pulls:
             push += pulls[slot]
         if slot.terms:
@@ -70,10 +72,25 @@ def update(
                 w = resolvents.dual(slot, key)
                 _subtract_over(push.add_(w), offset, tau, 1.0)  # y_i = w_i − (x_i − z) / τ
                 _subtract_over(w, offset.sub_(mean_offset), tau, rate.dual)
+            if s is not None:
+                _limit_duals(slot, s, pulls.get(slot, 0.0))
         stepped = _stepped(z, push, rate.alpha, s)
         param.copy_(stepped)
         if z.dtype != param.dtype:
             z.copy_(stepped)
+
+
+def _limit_duals(slot: Slot, s: Tensor, pull: Tensor | float) -> None:
+    """Scale an entry's duals down until their push s Σ w_i is no longer than a step of Adam's.
+
+    At a solution it is minus s times the mean gradient. A longer one is left over from a gradient
+    that has stopped, or from a start outside a set, and no prox would bring z back from it.
+    """
+    duals = [resolvents.dual(slot, key) for key in slot.terms]
+    push = functools.reduce(Tensor.add_, duals[1:], duals[0] + pull).mul_(s).abs_()
+    kept = push.clamp_(min=LONGEST_STEP).reciprocal_().mul_(LONGEST_STEP)
+    for dual in duals:
+        dual.mul_(kept)
 
 
 def _stepped(z: Tensor, push: Tensor, size: float, s: Tensor | None) -> Tensor:
@@ -88,44 +105,31 @@ def _subtract_over(target: Tensor, numerator: Tensor, tau: Step, factor: float) 
         target.sub_(numerator, alpha=factor / tau)
 
 
-def _absorb(slot: Slot, grad: Tensor | None, rate: Rates) -> tuple[Tensor, Tensor | None]:
+def _absorb(
+    slot: Slot, grad: Tensor | None, rate: Rates, floors: Floors
+) -> tuple[Tensor, Tensor | None]:
     """Take in a gradient. Return a new tensor with the estimate of B, and Adam's metric."""
     field = measures.direction(slot, grad, rate.sign < 0)
     if "exp_avg" not in slot.state:
         return field, None
-    count = slot.state["step"] + 1
-    v = shards.local(slot.state["exp_avg_sq"])
-    second_moment(slot, grad, rate, out=v)
-    m = shards.local(slot.state["exp_avg"]).lerp_(field, 1 - rate.beta1)
-    estimate = torch.div(m, 1 - rate.beta1**count, out=field)
-    return estimate, preconditioner(slot, v, slot.state[MEAN], count, rate)
+    (field,), count = squarable([field]), slot.state["step"] + 1
+    m, v = (shards.local(slot.state[key]) for key in ("exp_avg", "exp_avg_sq"))
+    v.mul_(rate.beta2).addcmul_(field, field, value=1 - rate.beta2)
+    estimate = torch.div(m.lerp_(field, 1 - rate.beta1), 1 - rate.beta1**count, out=field)
+    return estimate, preconditioner(slot, v, count, rate, floors)
 
 
-def second_moment(
-    slot: Slot, grad: Tensor | None, rate: Rates, out: Tensor | None = None
-) -> Tensor:
-    """What the second moment becomes on this gradient."""
-    v = torch.mul(shards.local(slot.state["exp_avg_sq"]), rate.beta2, out=out)
-    return v if grad is None else v.addcmul_(grad, grad, value=1 - rate.beta2)
+def next_second_moment(slot: Slot, grad: Tensor | None, rate: Rates) -> Tensor:
+    """What the second moment will be after this gradient."""
+    (field,) = squarable([measures.direction(slot, grad, False)])
+    v = shards.local(slot.state["exp_avg_sq"]) * rate.beta2
+    return v.addcmul_(field, field, value=1 - rate.beta2)
 
 
-def next_means(gradients: Gradients, rates: Sequence[Rates]) -> dict[Slot, Tensor]:
-    """What the mean of each second moment, over all shards, becomes on these gradients."""
-    squares = {
-        slot: measures.direction(slot, grad, False).square_().sum()
-        for slot, grad in gradients.items()
-    }
-    return {
-        slot: slot.state[MEAN].lerp(total / max(slot.param.numel(), 1), 1 - rates[slot.group].beta2)
-        for slot, total in shards.totals(squares).items()
-    }
-
-
-def preconditioner(slot: Slot, v: Tensor, mean: Tensor, count: int, rate: Rates) -> Tensor:
-    """1 / (max(√v̂, 0.3·√mean(v̂)) + eps), after `count` gradients."""
-    floored = torch.maximum(v, RMS_FLOOR**2 * mean).div_(1 - rate.beta2**count)
-    s = floored.sqrt_().add_(rate.eps).reciprocal_()
-    # With no smooth part there is nothing to adapt to, and under 1/eps no dual would move. A
-    # gradient of zeros may be just that of the starting point, so it gets a few steps.
-    may_be_absent = slot.mapped and (slot.param.grad is None or count > 8)
-    return s.masked_fill_(mean == 0, 1.0) if may_be_absent else s
+def preconditioner(slot: Slot, v: Tensor, count: int, rate: Rates, floors: Floors) -> Tensor:
+    """1 / (max(√v̂, floor) + eps), after `count` gradients."""
+    root = v.div(1 - rate.beta2**count).sqrt_()
+    s = root.clamp_(min=floors.get(slot, 0.0)).add_(rate.eps).reciprocal_()
+    # With no smooth part there is nothing to adapt to, and under 1/eps no dual would move.
+    may_be_absent = slot.mapped and (slot.param.grad is None or count > _GRACE)
+    return s.masked_fill_(~v.any(), 1.0) if may_be_absent else s

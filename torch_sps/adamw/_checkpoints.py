@@ -1,0 +1,75 @@
+"""Checkpoints that others wrote: AdamW, ZeroRedundancyOptimizer, and format 2."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+
+from torch_sps.adamw._options import read_options
+from torch_sps.adamw._update import step_of_offset
+from torch_sps.regularizers import resolvents
+from torch_sps.regularizers.layout import Slot
+from torch_sps.regularizers.metric import keeps_offset
+
+# Keys of AdamW's groups that say how it runs, and not what it computes.
+_ADAMW_ONLY = ("foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay")
+# Marks a state of format 2, until its slot is at hand to convert it.
+_OF_FORMAT_2 = "of_format_2"
+
+
+def is_adamws(saved: Mapping[str, Any]) -> bool:
+    """Whether it has AdamW's options. So has one of ours, which AdamW may have trained on."""
+    groups = saved.get("param_groups") or [{}]
+    return isinstance(saved.get("state"), dict) and all("amsgrad" in group for group in groups)
+
+
+def adopt(
+    saved: dict[str, Any],
+    groups: list[dict[str, Any]],
+    sign: Callable[[dict[str, Any]], dict[str, Any]],
+    slot_of: Mapping[torch.Tensor, Slot],
+) -> None:
+    """Add what AdamW's checkpoint lacks. Without duals, the regularizers have yet to act."""
+    for index, packed in enumerate(saved["param_groups"]):
+        if packed["weight_decay"] and not packed.get("decoupled_weight_decay", True):
+            raise ValueError(
+                "This is a checkpoint of Adam with weight_decay, which is not AdamW's decay. "
+                'Set it to 0 there, and add the regularizer {"prox": "squared_l2", ...}.'
+            )
+        ours = groups[min(index, len(groups) - 1)]
+        for key in _ADAMW_ONLY:
+            if key not in ours:
+                packed.pop(key, None)
+        if not packed.get("signature"):
+            signature = sign(ours)
+            signature["params"] = (signature["params"] + packed["params"])[: len(packed["params"])]
+            added = {key: ours[key] for key in ("memory", "constraint_memory")}
+            added |= {"finalized": False, "in_solution": False}
+            packed |= added | packed | {"signature": json.dumps(signature)}
+        for key, param in zip(packed["params"], ours["params"], strict=False):
+            state = saved["state"].get(key, {})
+            if isinstance(state.get("step"), torch.Tensor | float):  # AdamW's way to count
+                state["step"] = int(state["step"])
+                for dual in slot_of[param].terms.keys() - state.keys():
+                    state[dual] = torch.zeros_like(param)
+
+
+def mark_format_2(states: Iterable[Any]) -> None:
+    for state in states:
+        if isinstance(state, dict) and state.get("step"):
+            state[_OF_FORMAT_2] = True
+
+
+def convert_format_2(slot: Slot, options: Mapping[str, Any]) -> None:
+    """Every dual was a force there, and the state held numbers that are now measured afresh."""
+    state = slot.state
+    if not state.pop(_OF_FORMAT_2, False):
+        return
+    group = read_options(options)
+    mean = float(state.pop("exp_avg_sq_mean", 0.0)) / (1 - group.beta2 ** state["step"])
+    slope = sum(state.pop(f"slope_{key}", 0.0) for key in slot.terms)
+    floor = max(slope, 0.3 * mean**0.5)  # as it was there
+    for key, term in slot.terms.items():
+        if keeps_offset(term.base):
+            resolvents.dual(slot, key).mul_(step_of_offset(slot, key, group, floor))
