@@ -46,9 +46,10 @@ class Run:
     lr: float
     #: The share of weights or of channels to remove.
     fraction: float
+    betas: tuple[float, float] = (0.9, 0.999)
 
     def adamw(self, params: Any = None) -> torch.optim.AdamW:
-        return torch.optim.AdamW(params or self.model.parameters(), self.lr, fused=True)
+        return torch.optim.AdamW(params or self.model.parameters(), self.lr, self.betas, fused=True)
 
     def train(self, optimizer: Any, start: int = 0, end: int = 0, cycle: int = 0) -> Iterator[int]:
         """Take steps `start` to `end` of a cosine decay over `cycle`, yielding the count so far."""
@@ -72,7 +73,8 @@ def dense(run: Run) -> nn.Module:
 
 def _proximal(run: Run, regularizers: list[dict[str, Any]]) -> nn.Module:
     groups = [{**group, "ramp": ramp(run.steps)} for group in regularizers]
-    return run.finish(torch_sps.ProxAdamW(run.model.parameters(), run.lr, regularizers=groups))
+    params = run.model.parameters()
+    return run.finish(torch_sps.ProxAdamW(params, run.lr, run.betas, regularizers=groups))
 
 
 def budget(run: Run) -> nn.Module:

@@ -2,8 +2,9 @@
 
     python benchmarks/pruning/pruning_quality.py FASHION_ROOT TEXT [--length 0.5] [--tables ...]
 
-Every method tries the same three rates on seed 0, at one sparsity, and keeps the one with the
-lowest test loss. Each finished run is kept in --cache, so the benchmark resumes where it stopped.
+For each cell, a method's rate is doubled or halved on seed 0 for as long as the validation loss
+falls. The cell has the test loss at that rate, over three seeds.
+Each finished run is kept in --cache, so the benchmark resumes where it stopped.
 """
 
 import argparse
@@ -24,17 +25,17 @@ class Table(NamedTuple):
     task: str
     methods: tuple[str, ...]  # ours is the last
     fractions: tuple[float, ...]
-    tuned_at: float
 
 
 WEIGHTS, ZEROS = ("magnitude", "torchao", "ProxAdamW"), (0.8, 0.9, 0.95, 0.98)
 CHANNELS = ("Torch-Pruning once", "Torch-Pruning gradual", "ProxAdamW channels")
 TABLES = {
-    "mlp": Table("mlp", WEIGHTS, ZEROS, 0.95),
-    "convolutions": Table("convolutions", WEIGHTS, ZEROS, 0.95),
-    "transformer": Table("transformer", WEIGHTS, ZEROS, 0.9),
-    "2:4": Table("transformer", ("magnitude 2:4", "ProxAdamW 2:4"), (0.5,), 0.5),
-    "channels": Table("resnet", CHANNELS, (0.3125, 0.5), 0.5),
+    "mlp": Table("mlp", WEIGHTS, ZEROS),
+    "convolutions": Table("convolutions", WEIGHTS, ZEROS),
+    "transformer": Table("transformer", WEIGHTS, ZEROS),
+    "recurrent": Table("recurrent", WEIGHTS, ZEROS),
+    "2:4": Table("transformer", ("magnitude 2:4", "ProxAdamW 2:4"), (0.5,)),
+    "channels": Table("resnet", CHANNELS, (0.3125, 0.5)),
 }
 
 
@@ -42,31 +43,40 @@ def result(
     name: str, method: str, fraction: float, lr: float, seed: int, args: argparse.Namespace
 ) -> dict[str, float]:
     task = TASKS[name]._replace(steps=round(TASKS[name].steps * args.length))
-    label = f"{name} {task.steps} {method} {fraction} {lr} {seed}"
+    label = f"{name} {task.steps} {args.beta2} {method} {fraction} {lr} {seed}"
     path = args.cache / f"{label.replace(':', '-').replace(' ', '_')}.json"
     if not path.exists():
-        train, test = characters(args.text) if name == "transformer" else pictures(args.root)
+        is_text = name in ("transformer", "recurrent")
+        train, validation, test = characters(args.text) if is_text else pictures(args.root)
         torch.manual_seed(seed)
         model = task.build()
-        run = Run(model, losses(model, train, task, seed), train[0][:2], task.steps, lr, fraction)
-        measured = evaluate(METHODS[method](run), test)
+        batches, betas = losses(model, train, task, seed), (0.9, args.beta2)
+        model = METHODS[method](Run(model, batches, train[0][:2], task.steps, lr, fraction, betas))
+        measured = evaluate(model, test) | {"validation": evaluate(model, validation)["loss"]}
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(measured))
     return json.loads(path.read_text())
 
 
+def best_rate(task: str, method: str, fraction: float, args: argparse.Namespace) -> float:
+    def loss(lr: float) -> float:
+        return result(task, method, fraction, lr, 0, args)["validation"]
+
+    lr = TASKS[task].lr
+    factor = 2.0 if loss(2 * lr) < loss(lr) else 0.5
+    while loss(factor * lr) < loss(lr):
+        lr *= factor
+    return lr
+
+
 def column(table: Table, method: str, args: argparse.Namespace) -> dict[float, Results]:
-    """A method's results at its best rate: for each fraction, one for each seed."""
-    tuned_at = 0.0 if method == "dense" else table.tuned_at
-    rates = args.rates or TASKS[table.task].rates
-    tried = {lr: result(table.task, method, tuned_at, lr, 0, args)["loss"] for lr in rates}
-    best = min(tried, key=tried.__getitem__)
-    print(f"{method}: " + ", ".join(f"{tried[lr]:.3f} at lr {lr:g}" for lr in rates), flush=True)
-    seeds = dict.fromkeys(() if method == "dense" else table.fractions, args.other_seeds)
+    """A method's results for each fraction, at its best rate there: one for each seed."""
+    fractions = (args.fractions or table.fractions) if method != "dense" else [0.0]
+    rates = {fraction: best_rate(table.task, method, fraction, args) for fraction in fractions}
+    print(f"{method}: lr {', '.join(f'{lr:g}' for lr in rates.values())}", flush=True)
     return {
-        fraction: [result(table.task, method, fraction, best, seed, args) for seed in range(count)]
-        for fraction, count in {**seeds, tuned_at: args.seeds}.items()
-        if count
+        fraction: [result(table.task, method, fraction, lr, s, args) for s in range(args.seeds)]
+        for fraction, lr in rates.items()
     }
 
 
@@ -86,14 +96,14 @@ def report(columns: dict[str, dict[float, Results]]) -> None:
     for fraction in columns[methods[0]]:
         row = [columns[method][fraction] for method in methods]
         peer, ours = mean(row[0], "loss"), mean(row[-1], "loss")
-        won = (peer - ours) / (peer - mean(dense[: len(row[0])], "loss"))
+        won = (peer - ours) / (peer - mean(dense, "loss"))
         print(f"| {100 * fraction:g} % | {' | '.join(map(cell, row))} | {100 * won:.0f} % |")
 
 
 def draw(tables: dict[str, dict[str, dict[float, Results]]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(3.4 * len(tables), 3.1), layout="constrained")
+    figure = Figure(figsize=(3.0 * len(tables), 3.1), layout="constrained")
     panels = figure.subplots(1, len(tables), squeeze=False)[0]
     colours = {"magnitude": "tab:orange", "torchao": "tab:green", "ProxAdamW": "tab:blue"}
     for axes, (name, columns) in zip(panels, tables.items(), strict=True):
@@ -122,9 +132,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--length", type=float, default=1.0, help="multiplies the steps of a run")
-    parser.add_argument("--seeds", type=int, default=3, help="at the sparsity of the tuning")
-    parser.add_argument("--other-seeds", type=int, default=3, help="at the other sparsities")
-    parser.add_argument("--rates", type=float, nargs="+", help="in place of each network's three")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--fractions", type=float, nargs="+", help="in place of each table's")
+    parser.add_argument("--beta2", type=float, default=0.999)
     parser.add_argument("--cache", type=Path, default=Path("runs/pruning"))
     parser.add_argument("--picture", type=Path, help="draw accuracy against sparsity here")
     args = parser.parse_args(argv)

@@ -19,6 +19,12 @@ FUTURE = torch.full((CONTEXT, CONTEXT), -math.inf).triu(1)
 Examples = tuple[Tensor, Tensor]
 
 
+class Splits(NamedTuple):
+    train: Examples
+    validation: Examples
+    test: Examples
+
+
 def mlp() -> nn.Module:
     layers = nn.Linear(784, 128), nn.ReLU(), nn.Linear(128, 64), nn.ReLU(), nn.Linear(64, 10)
     return nn.Sequential(nn.Flatten(), *layers)
@@ -83,40 +89,59 @@ class Transformer(nn.Module):
         return self.head(self.blocks(self.characters(text) + self.places.weight)).flatten(0, 1)
 
 
+class Recurrent(nn.Module):
+    """The same prediction by an LSTM."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.characters, self.head = nn.Embedding(128, 32), nn.Linear(96, 128)
+        self.cell = nn.LSTM(32, 96, batch_first=True)
+
+    def forward(self, text: Tensor) -> Tensor:
+        return self.head(self.cell(self.characters(text))[0]).flatten(0, 1)
+
+
 class Task(NamedTuple):
     build: Callable[[], nn.Module]
     steps: int
     batch: int
-    rates: tuple[float, ...]
+    #: Where the search for each method's rate starts.
+    lr: float
 
 
 TASKS = {
-    "mlp": Task(mlp, 4000, 128, (1.5e-3, 4e-3, 1e-2)),
-    "convolutions": Task(convolutions, 2000, 64, (6e-3, 1.5e-2, 4e-2)),
-    "transformer": Task(Transformer, 2000, 16, (9e-3, 1.5e-2, 2.5e-2)),
-    "resnet": Task(resnet, 1600, 64, (6e-3, 1.5e-2, 4e-2)),
+    "mlp": Task(mlp, 4000, 128, 4e-3),
+    "convolutions": Task(convolutions, 2000, 64, 1.5e-2),
+    "transformer": Task(Transformer, 2000, 16, 1.5e-2),
+    "recurrent": Task(Recurrent, 2000, 16, 2e-2),
+    "resnet": Task(resnet, 1600, 64, 1.5e-2),
 }
 
 
 def prunable(model: nn.Module) -> list[Tensor]:
-    """The weights of all linear and convolutional layers; in the transformer, of its blocks."""
+    """The weights of all linear and convolutional layers; for text, of the hidden ones."""
+    if isinstance(model, Recurrent):
+        return [weight for weight in model.cell.parameters() if weight.dim() > 1]
     layers = (model.blocks if isinstance(model, Transformer) else model).modules()
     return [layer.weight for layer in layers if isinstance(layer, nn.Linear | nn.Conv2d)]
 
 
 @functools.cache
-def pictures(root: Path | None) -> tuple[Examples, Examples]:
-    train, test = (data.tensors for data in standardized(*load_images(root)))
-    return (train[0], train[1]), (test[0], test[1])
+def pictures(root: Path | None) -> Splits:
+    """The last sixth of the training set is for validation."""
+    (x, y), test = (data.tensors for data in standardized(*load_images(root)))
+    cut = len(x) * 5 // 6
+    return Splits((x[:cut], y[:cut]), (x[cut:], y[cut:]), (test[0], test[1]))
 
 
 @functools.cache
-def characters(path: Path) -> tuple[Examples, Examples]:
-    """Every window of the first 90 % of a text, and the rest cut into windows."""
+def characters(path: Path) -> Splits:
+    """Every window of the first 80 % of a text, and the other two tenths cut into windows."""
     text = torch.tensor(list(path.read_text().encode("ascii", "replace")))
-    cut = len(text) * 9 // 10
-    train, test = text[:cut].unfold(0, CONTEXT + 1, 1), text[cut:].unfold(0, CONTEXT + 1, CONTEXT)
-    return (train[:, :-1], train[:, 1:]), (test[:, :-1], test[:, 1:])
+    parts = text.tensor_split([len(text) * 8 // 10, len(text) * 9 // 10])
+    strides = 1, CONTEXT, CONTEXT
+    windows = (part.unfold(0, CONTEXT + 1, s) for part, s in zip(parts, strides, strict=True))
+    return Splits(*((each[:, :-1], each[:, 1:]) for each in windows))
 
 
 def losses(model: nn.Module, data: Examples, task: Task, seed: int) -> Iterator[Tensor]:
