@@ -22,6 +22,7 @@ nav:
       - methods.md
       - methods/proxadamw.md
       - methods/budgets.md
+      - methods/metric.md
       - methods/sps.md
       - methods/projective.md
       - methods/newton.md
