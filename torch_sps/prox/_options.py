@@ -105,3 +105,9 @@ def written(value: Any) -> str:
 def _digest(values: Any) -> str:
     # Adding zero turns −0.0 into 0.0.
     return hashlib.sha256((np.asarray(values) + 0.0).astype("<f8").tobytes()).hexdigest()[:12]
+
+
+def axis(name: str, value: Dim) -> int:
+    if not isinstance(found := dimensions(value), int):
+        raise ValueError(f"{name} must be one axis, not {value}")
+    return found

@@ -11,17 +11,26 @@ from torch_sps.prox import _options
 from torch_sps.prox.builtin import BuiltIn
 from torch_sps.prox.numerics import onto_simplex, wide_dtype
 
+# Up to this ratio of the largest singular value to the radius, squaring it costs two bits at most.
+_NEAR = 2.0
+
 
 class MatrixOperator(BuiltIn):
+    #: The axis of the outputs, for the operators that take it. None is 0, as checkpoints have it.
+    dim: int | None = None
+
     def check_shape(self, shape: Sequence[int]) -> None:
         if len(shape) < 2:
             raise self._refuse(shape, "it needs a matrix; list only weights, without biases")
+        if not -len(shape) <= (self.dim or 0) < len(shape):
+            raise self._refuse(shape, "dim is out of range; list only the tensors that have it")
 
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
-        finite = x.isfinite().all()  # LAPACK raises on anything else
+        finite = torch.stack(x.detach().aminmax()).isfinite().all()  # LAPACK raises on all else
+        rows = torch.where(finite, x, 0.0).movedim(self.dim or 0, 0)
         with full_precision(x.device.type):
-            result = self._prox_of_matrix(torch.where(finite, x, 0.0).flatten(1), tau)
-        return torch.where(finite, result, math.nan).reshape(x.shape)
+            result = self._prox_of_matrix(rows.flatten(1), tau)
+        return torch.where(finite, result, math.nan).reshape(rows.shape).movedim(0, self.dim or 0)
 
     def _prox_of_matrix(self, matrix: Tensor, tau: float | Tensor) -> Tensor:
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
@@ -70,7 +79,41 @@ class NuclearBall(_MatrixBall, name="nuclear_ball"):
 
 
 class SpectralBall(_MatrixBall, name="spectral_ball"):
-    """Largest singular value ≤ radius, which bounds a linear layer's Lipschitz constant."""
+    """Largest singular value ≤ radius, which bounds a linear layer's Lipschitz constant.
+
+    A kernel is a matrix with a row for each index along `dim`. Pass 1 for a transposed convolution,
+    which `spectral_norm` unfolds in that way.
+    """
+
+    def __init__(self, radius: float = 1.0, dim: int = 0) -> None:
+        super().__init__(radius)
+        self._set(dim=_options.axis("dim", dim) or None)
+
+    def _prox_of_matrix(self, matrix: Tensor, tau: float | Tensor) -> Tensor:
+        """W − U (1 − radius / σ) Uᵀ W, over the σ beyond the radius: WWᵀ tells both U and σ."""
+        if matrix.shape[0] > matrix.shape[1]:
+            return self._prox_of_matrix(matrix.T, tau).T
+        # Other devices would have to wait for each choice below. Autograd needs a smooth formula.
+        decides_freely = matrix.is_cpu and not (
+            matrix.requires_grad or torch.compiler.is_compiling()
+        )
+        limits = torch.finfo(matrix.dtype)
+        if not (
+            decides_freely and limits.tiny / limits.eps < self.radius * self.radius < limits.max
+        ):
+            return super()._prox_of_matrix(matrix, tau)
+        gram = (matrix @ matrix.T).div_(self.radius**2)
+        if not gram.diagonal().max() <= _NEAR**2:
+            return super()._prox_of_matrix(matrix, tau)
+        room = torch.eye(len(gram), dtype=gram.dtype, device=gram.device) - gram
+        if not torch.linalg.cholesky_ex(room).info:  # which is far quicker than the eigenvalues
+            return matrix
+        squares, vectors = torch.linalg.eigh(gram)
+        if squares[-1] > _NEAR**2:
+            return super()._prox_of_matrix(matrix, tau)
+        first = len(gram) - int((squares > 1).sum())
+        left, shares = vectors[:, first:], 1 - squares[first:].rsqrt()
+        return matrix - torch.linalg.multi_dot([left * shares, left.T, matrix])
 
     def _singular_values(self, values: Tensor, tau: float | Tensor) -> Tensor:
         return values.clamp(max=self.radius)

@@ -138,11 +138,9 @@ class NofM(ZeroBudget, name="n_of_m"):
     dim: int
 
     def __init__(self, n: int, m: int, dim: int = -1) -> None:
-        self._set(n=_options.whole("n", n), m=_options.whole("m", m), dim=_options.dimensions(dim))
+        self._set(n=_options.whole("n", n), m=_options.whole("m", m), dim=_options.axis("dim", dim))
         if self.n > self.m or self.m == 0:
             raise ValueError(f"m must be at least 1 and at least n, but got n={n} and m={m}")
-        if not isinstance(self.dim, int):
-            raise ValueError(f"dim must be one axis, not {dim}")
 
     def check_shape(self, shape: Sequence[int]) -> None:
         if not -len(shape) <= self.dim < len(shape):

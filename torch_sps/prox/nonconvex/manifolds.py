@@ -48,17 +48,7 @@ class Orthogonal(MatrixOperator, name="orthogonal"):
     is_convex = False
 
     def __init__(self, dim: int = 0) -> None:
-        self._set(dim=_options.dimensions(dim))
-        if not isinstance(self.dim, int):
-            raise ValueError(f"dim must be one axis, not {dim}")
-
-    def check_shape(self, shape: Sequence[int]) -> None:
-        super().check_shape(shape)
-        if not -len(shape) <= self.dim < len(shape):
-            raise self._refuse(shape, "dim is out of range; list only the tensors that have it")
-
-    def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
-        return super()._prox(x.movedim(self.dim, 0), tau).movedim(0, self.dim)
+        self._set(dim=_options.axis("dim", dim))
 
     def _singular_values(self, values: Tensor, tau: float | Tensor) -> Tensor:
         return torch.ones_like(values)

@@ -38,7 +38,7 @@ class Resistance(NamedTuple):
 def exact_resistance(op: prox.Prox, v: Tensor, z: Tensor, tau: Tensor) -> Resistance | None:
     """P for a built-in operator that couples entries, or None if there is no formula."""
     if isinstance(op, prox.Nuclear | prox.NuclearBall | prox.SpectralBall | prox.PSDCone):
-        derivative = spectral_derivative(op, v.flatten(1), tau)
+        derivative = spectral_derivative(op, v, tau)
         return _from_product(lambda columns: columns - derivative(columns), v.reshape(-1))
     if isinstance(op, prox.SecondOrderCone):
         return _cone(op.slope, v.reshape(-1), z.reshape(-1))

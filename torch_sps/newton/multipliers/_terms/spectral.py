@@ -15,8 +15,11 @@ from .._linear.matrices import Product
 Spectral = prox.Nuclear | prox.NuclearBall | prox.SpectralBall | prox.PSDCone
 
 
-def spectral_derivative(op: Spectral, matrix: Tensor, tau: Tensor) -> Product:
-    """Multiplies columns, each a flattened matrix, by the prox's Jacobian at `matrix`."""
+def spectral_derivative(op: Spectral, x: Tensor, tau: Tensor) -> Product:
+    """Multiplies columns, each a flattened tensor, by the prox's Jacobian at x."""
+    axis = (op.dim or 0) % x.dim()
+    rows = x.movedim(axis, 0)
+    matrix = rows.flatten(1)
     if isinstance(op, prox.PSDCone):
         derivative = _of_eigenvalues(matrix)
     elif matrix.shape[0] <= matrix.shape[1]:
@@ -27,7 +30,11 @@ def spectral_derivative(op: Spectral, matrix: Tensor, tau: Tensor) -> Product:
         def derivative(moves: Tensor) -> Tensor:
             return transposed(moves.mT).mT
 
-    return lambda columns: derivative(columns.T.reshape(-1, *matrix.shape)).flatten(1).T
+    def product(columns: Tensor) -> Tensor:
+        moves = columns.T.reshape(-1, *x.shape).movedim(axis + 1, 1).flatten(2)
+        return derivative(moves).reshape(-1, *rows.shape).movedim(1, axis + 1).flatten(1).T
+
+    return product
 
 
 def _divided_differences(before: Tensor, after: Tensor, follows: Tensor) -> Tensor:
