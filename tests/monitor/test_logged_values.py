@@ -11,6 +11,7 @@ from torch_sps import SPS, AdaN, ProxAdamW, RegularizedNewton, monitor, prox
 TARGET = np.array([3.0, -2.0, 0.05, -0.1, 0.6, 0.0])
 START = np.array([1.5, -0.5, 0.2, 0.0, 0.3, 0.0])
 LR, RHO, TAU, WEIGHT = 0.1, 0.3, 0.8, 0.5
+PLAYER = ("weight_norm", "gradient_norm", "update_norm", "update_cosine")  # see test_players.py
 
 
 def sps_by_hand(iterations):
@@ -57,8 +58,8 @@ def test_sps_is_logged_at_its_iterate_after_odd_and_even_steps(tmp_path, every, 
             optimizer.step(closure if with_closure else closure())
 
     logged, expected = read_scalars(tmp_path), list(sps_by_hand(6))
-    assert logged.keys() == expected[0].keys()
-    for tag, curve in logged.items():
+    assert logged.keys() == expected[0].keys() | {f"{tag}/0" for tag in (*PLAYER, "on_a_bound")}
+    for tag, curve in ((tag, logged[tag]) for tag in expected[0]):
         by_hand = {step: expected[step // 2][tag] for step in range(every, 14, every)}
         assert curve == pytest.approx(by_hand, rel=1e-6, abs=1e-12), tag
 
@@ -122,7 +123,7 @@ def test_a_newton_method_logs_its_step_rule(tmp_path):
             expected
         )
         assert logged["newton/solver_iterations"][step] in (1, 2)  # CG in two dimensions
-    assert all(list(curve) == [2, 4] for curve in logged.values())
+    assert all(list(curve) == [2, 4] for tag, curve in logged.items() if "cosine" not in tag)
 
 
 def test_the_trials_of_adan_are_its_doublings_of_h(tmp_path):
