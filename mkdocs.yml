@@ -34,6 +34,7 @@ nav:
       - benchmarks.md
       - benchmarks/pruning.md
       - benchmarks/networks.md
+      - benchmarks/games.md
       - benchmarks/steps.md
       - benchmarks/convex.md
       - benchmarks/large.md

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from torch_sps.foundation.checkpoint import FORMAT_VERSION
+from torch_sps.foundation.checkpoint import FORMAT_VERSION, unwrapped
 from torch_sps.foundation.options import positive
 from torch_sps.sps import rho_key
 
@@ -75,7 +75,7 @@ class _PublishedSchedule(LRScheduler):
 
 
 class SPSDecay(_PublishedSchedule):
-    """α = C·k^−0.51 and ρ = C·k^−0.25 in iteration k, which is two steps long.
+    """α = C·k^−0.51 and ρ = C·k^−0.25 in iteration k, of two steps, or one under `single_call`.
 
     Under it the iterates converge almost surely. A `rho` given to the optimizer replaces C in ρ.
     """
@@ -83,7 +83,10 @@ class SPSDecay(_PublishedSchedule):
     _name = "SPSDecay"
 
     def _steps(self, constant: float, first_rho: float) -> tuple[float, float]:
-        k = max(self.last_epoch, 0) // 2 + 1
+        k = (
+            max(self.last_epoch, 0) // getattr(unwrapped(self.optimizer), "_calls_an_iteration", 2)
+            + 1
+        )
         return constant * k**-0.51, first_rho * k**-0.25
 
 

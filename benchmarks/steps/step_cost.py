@@ -11,6 +11,7 @@ import importlib.util
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ Regularize = Callable[[list[Tensor]], list[dict[str, Any]]]
 
 CPU = torch.device("cpu")
 TURN_SECONDS = 0.1  # long beside the clock's tick and a wait for the device
+single_call = partial(SPS, single_call=True)
 
 
 class Entry(NamedTuple):
@@ -111,6 +113,8 @@ def beside_adam(params: list[Tensor], regularize: Regularize = l1_and_box) -> li
     return [
         fused_adam(params),
         Entry("SPS", ours(SPS, params, regularize)),
+        Entry("SPS, single call", ours(single_call, params, regularize)),
+        Entry("the same, averaged", ours(partial(single_call, average_from=0), params, regularize)),
         Entry("SPSAdam", ours(SPSAdam, params, regularize)),
         Entry("SPS, plain", ours(SPS, params, regularize, fused=False)),
         Entry("SPSAdam, plain", ours(SPSAdam, params, regularize, fused=False)),

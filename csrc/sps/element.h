@@ -25,7 +25,10 @@ struct SpsJob {
   T* z;
   int first_operator, operator_count;
   T alpha, rho, tau, dual, sign;
-  T share;  // of each x_i in their mean
+  T share;            // of each x_i in their mean
+  bool looks_again;   // the update ends with the next look-ahead, by the same gradient
+  T* average;         // of the iterates; null if this one is not to be counted
+  T weight_in_average;
 
   // SPSAdam only; otherwise the moments are null.
   T *exp_avg, *exp_avg_sq;
@@ -39,6 +42,7 @@ struct SpsJob {
   template <class Visit>
   void for_each_array(Visit visit) const {
     visit(param), visit(grad), visit(z), visit(exp_avg), visit(exp_avg_sq), visit(tau_each);
+    visit(average);
   }
 };
 
@@ -79,7 +83,7 @@ struct SpsElement {
   SPS_INLINE void update() const {
     const int n = job.operator_count;
     const V z = Lanes::load(job.z + i);
-    V s, push = absorb_gradient(s);
+    V s, again = absorb_gradient(s), push = again;
     const V tau = shares_tau() ? shared_tau() : job.tau * s;
     const V inverse_tau = T(1) / tau;
 
@@ -98,11 +102,17 @@ struct SpsElement {
     for (int k = 0; k < n; ++k) {
       const V w = Lanes::load(operators[k].dual + i);
       const V offset = Lanes::kHasStack ? offsets[k] : offset_of(k, z, w, tau);
-      Lanes::store(operators[k].dual + i, (w - (offset - mean) * dual_step) * kept);
+      const V renewed = (w - (offset - mean) * dual_step) * kept;
+      Lanes::store(operators[k].dual + i, renewed);
+      again += renewed;
     }
     const V stepped = z - push * (job.alpha * s);
-    Lanes::narrow(job.param + i, stepped);
-    if constexpr (kLowPrecision) Lanes::store(job.z + i, stepped);
+    Lanes::narrow(job.param + i, job.looks_again ? stepped - again * (job.rho * s) : stepped);
+    if (kLowPrecision || job.looks_again) Lanes::store(job.z + i, stepped);
+    if (job.average) {
+      const V former = Lanes::load(job.average + i);
+      Lanes::store(job.average + i, former + (stepped - former) * job.weight_in_average);
+    }
   }
 
   // This element's share of a reduction. Those come before the main pass.

@@ -1,8 +1,9 @@
 // Reads the plan that torch_sps/sps/_fused.py writes.
 //
-// state:  for each parameter z, Adam's two moments, and the duals
+// state:  for each parameter z, Adam's two moments, the average, and the duals
 // rates:  for each group, the fields of Rates in _rates.py
-// taus:   for each parameter: under Adam the floor under √v̂, and under SPS, in an update, τ
+// taus:   for each parameter: under Adam the floor under √v̂, and under SPS, in an update, τ.
+//         In an update, the iterate's weight follows for a parameter that has an average.
 // counts: for each parameter, under Adam: gradients seen, with this one
 #pragma once
 
@@ -16,27 +17,28 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
  public:
   SpsPlan(const Arguments& in, Pass pass) : Plan<SpsJob<Stored>>(in, pass) {
     const size_t n = in.params.size();
-    const bool adam = !in.counts.empty();
-    STD_TORCH_CHECK(!adam || in.counts.size() == n, "expected one count for each parameter");
-    STD_TORCH_CHECK((!adam && pass == kLookAhead) || in.taus.size() == n,
-                    "expected one tau or floor for each parameter");
+    STD_TORCH_CHECK(in.counts.empty() || in.counts.size() == n, "expected one count for each parameter");
     for (size_t index = 0; index < n; ++index) read(in, index, pass);
+    STD_TORCH_CHECK(next_tau_ == in.taus.size(), "the taus do not match the parameters");
     this->finish([](SpsJob<Stored> & job, int) -> auto& { return job.tau_by_slice; });
   }
 
  private:
   static constexpr size_t kRatesPerGroup = 8;
+  size_t next_tau_ = 0;
   enum Stage { kSteps, kSquares };  // τ sets t
 
   void read(const Arguments& in, size_t index, Pass pass) {
     const Form param(in.params[index]);
     SpsJob<Stored>& job = this->read_job(param);
     const double* rate = this->read_rates(kRatesPerGroup);
+    job.looks_again = this->integer();
+    const int64_t has_average = this->integer();
     const int64_t tau_operand = this->integer(), tau_table = this->integer();
     job.z = this->next_state(param);
     job.alpha = rate[0], job.rho = rate[1], job.dual = rate[3], job.sign = rate[4];
     job.share = 1.0 / (job.operator_count + 1);
-    job.tau = pass == kUpdate && in.counts.empty() ? in.taus[index] : rate[2];
+    job.tau = pass == kUpdate && in.counts.empty() ? in.taus.at(next_tau_++) : rate[2];
     job.tau_slices = this->slices();
 
     if (!in.counts.empty()) {
@@ -47,9 +49,14 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
       job.rest1 = 1 - beta1, job.rest2 = 1 - beta2;
       job.unbias1 = 1 / (1 - std::pow(beta1, count));
       job.unbias2 = 1 / (1 - std::pow(beta2, count));
-      job.floor = in.taus[index];
+      job.floor = in.taus.at(next_tau_++);
       job.tau_each = this->operand_like(tau_operand, param);
       if (tau_table >= 0) this->add_source(tau_table, kResolventStep, kSteps, 0, job.tau_slices);
+    }
+    if (has_average) {
+      auto* average = this->next_state(param);
+      job.weight_in_average = pass == kUpdate ? in.taus.at(next_tau_++) : 0;
+      if (job.weight_in_average > 0) job.average = average;
     }
     for (int k = 0; k < job.operator_count; ++k) {
       const int64_t table = this->read_operator(param).table;

@@ -95,3 +95,12 @@ def test_a_nan_is_not_hidden_by_a_constraint(device, dtype):
     for _ in range(4):
         optimizer.step()
     assert torch.equal(x.isnan(), x.grad.isnan())
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("single_call", [True, False])
+def test_a_single_call_and_the_mean_of_the_iterates(device, dtype, single_call):
+    tensors = [((7, 37), [0, 1], [1, 0], [(name, 1)]) for name in OPERATORS]
+    tensors += [((size,), [0], [0], [("l1", 0), ("box", 0)]) for size in SIZES]
+    options = {"single_call": single_call, "average_from": 3, "missing": 0.2}
+    assert_paths_agree(SPS, tensors, None, dtype, device, **options)

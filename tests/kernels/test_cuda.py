@@ -47,7 +47,7 @@ def test_indices_beyond_32_bits(cuda_on_host):
     except RuntimeError:
         pytest.skip("cannot reserve 16 GiB of address space")
     param[start - 5 :], grad[start - 5 :], z[start - 5 :] = 1, 2, 0
-    plan = torch.tensor([0, 0, -1, -1, 1, 1, 1, 1], dtype=torch.float64)
+    plan = torch.tensor([0, 0, 0, 0, -1, -1, 1, 1, 1, 1], dtype=torch.float64)
     rates = [0.25, 0.25, 1.0, 1.0, 1.0, 0.0, 0.0, 0.0]
     cuda_on_host.start_at_element(start)
     try:

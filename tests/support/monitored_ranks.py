@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 
-from torch_sps import SPSAdam, monitor, prox
+from torch_sps import SPS, SPSAdam, monitor, prox
 
 
 class Table(dict):
@@ -19,11 +19,12 @@ def monitored_run(writer, place=lambda tensor: tensor):
     start, target = torch.randn(2, 5, 4, dtype=torch.float64)  # five rows split unevenly
     weight = torch.nn.Parameter(place(start))
     ops = (prox.L1(0.2), prox.GroupLasso(0.3, dim=0), prox.L2Ball(1.0))
-    optimizer = SPSAdam([weight], 0.01, regularizers=[{"prox": op} for op in ops])
-    monitor.attach(optimizer, writer, every=3)
-    for _ in range(7):
-        weight.grad = weight.detach() - place(target)
-        optimizer.step()
+    for method, options in ((SPSAdam, {}), (SPS, {"single_call": True, "average_from": 2})):
+        optimizer = method([weight], 0.01, regularizers=[{"prox": op} for op in ops], **options)
+        monitor.attach(optimizer, writer, every=3, prefix=method.__name__)
+        for _ in range(7):
+            weight.grad = weight.detach() - place(target)
+            optimizer.step()
     return writer
 
 

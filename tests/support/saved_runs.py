@@ -57,6 +57,7 @@ def mapped(matrix, vector):
 LR = {"lr": 0.1}
 CASES = {
     "SPS": Case(torch_sps.SPS, LR, stop=4),
+    "SPS-single-averaged": Case(torch_sps.SPS, {**LR, "single_call": True, "average_from": 2}),
     "SPS-decay-mid": Case(torch_sps.SPS, LR, schedule=SPSDecay),
     "SPS-bfloat16": Case(torch_sps.SPS, LR, stop=4, dtype=torch.bfloat16),
     "DSEG-fixed-mid": Case(torch_sps.DSEG, LR, schedule=lambda optimizer: SPSFixed(optimizer, 16)),

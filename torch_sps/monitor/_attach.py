@@ -78,7 +78,9 @@ class _Hook:
     def _log(self, optimizer: Any, params: list[Tensor], step: int) -> None:
         due = step % self.every == 0
         # Only an odd call of SPS has B(z) in .grad. Its z is also that of the call before.
-        labels = (step - 1, step) if step % 2 and isinstance(optimizer, SPS) else ()
+        labels: tuple[int, ...] = ()
+        if isinstance(optimizer, SPS):
+            labels = (step,) if optimizer._single_call else (step - 1, step) * (step % 2)
         residual_steps = [label for label in labels if label and label % self.every == 0]
         if not (due or residual_steps):
             return

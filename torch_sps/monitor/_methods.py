@@ -56,7 +56,8 @@ def own_figures(optimizer: Any) -> Figures:
 
 def rates(optimizer: Any) -> Figures:
     """Each group's step sizes, before its `scale`."""
-    groups, figures, of_sps = optimizer.param_groups, {}, []
+    groups, of_sps = optimizer.param_groups, []
+    figures: Figures = {}
     if isinstance(optimizer, SPS):
         optimizer._layout()  # the rates are read off a current one
         of_sps = optimizer._rates()

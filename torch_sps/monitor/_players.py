@@ -64,7 +64,7 @@ class Players:
 
 
 def _steps_in_an_update(optimizer: Any) -> int:
-    return 2 if isinstance(optimizer, SPS) else 1
+    return optimizer._calls_an_iteration if isinstance(optimizer, SPS) else 1
 
 
 def _names(optimizer: Any) -> list[str]:

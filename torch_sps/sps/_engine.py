@@ -10,6 +10,7 @@ from torch_sps.regularizers.layout import Layout, Slot, mapped_on, terms_on
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.sps import _fused as fused
 from torch_sps.sps import _plain as plain
+from torch_sps.sps._average import Weights
 from torch_sps.sps._plain import Floors, Gradients, Pulls
 from torch_sps.sps._rates import Rates
 
@@ -22,7 +23,6 @@ class Engine:
 
     def __init__(self, slots: Sequence[Slot], method: Any, use_kernels: bool | None) -> None:
         self.slots, self.adam = slots, (adam := method._adam)
-        shards.refuse_shared_memory(slots)
         batches, left = trust.share_out([s for s in slots if not s.mapped], method, use_kernels)
         self.plain_slots = left + [slot for slot in slots if slot.mapped]
         self.mapped = mapped_on(slots)
@@ -43,11 +43,16 @@ class Engine:
             plain.look_ahead(_among(gradients, self.plain_slots), rates, pulls, floors)
 
     def update(
-        self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls, floors: Floors
+        self,
+        gradients: Gradients,
+        rates: Sequence[Rates],
+        pulls: Pulls,
+        floors: Floors,
+        weights: Weights,
     ) -> None:
         if not self.tau_slots:  # the kernels do it all
             for batch in self.batches:
-                batch.update(gradients, rates, {}, {}, floors)
+                batch.update(gradients, rates, {}, {}, floors, weights)
             return
         own: dict[Slot, Step] = {slot: rates[slot.group].tau for slot in self.tau_slots}
         for slot in own if self.adam else ():
@@ -58,8 +63,14 @@ class Engine:
         points = resolvents.resolve(self.python_terms, taus, plain.iterate)
 
         for batch in self.batches:
-            batch.update(gradients, rates, taus, points, floors)
-        plain.update(_among(gradients, self.plain_slots), rates, taus, points, pulls, floors)
+            batch.update(gradients, rates, taus, points, floors, weights)
+        plain.update(
+            _among(gradients, self.plain_slots), rates, taus, points, pulls, floors, weights
+        )
+
+    def look_again(self, gradients: Gradients, rates: Sequence[Rates], pulls: Pulls) -> None:
+        """After the update of `single_call=True`. The kernels have done so in the same pass."""
+        plain.look_ahead(_among(gradients, self.plain_slots), rates, pulls, {})
 
 
 def _among(gradients: Gradients, slots: Iterable[Slot]) -> Gradients:
@@ -83,7 +94,7 @@ class Plans:
         if key not in self._engines:
             if len(self._engines) >= 8:  # models with routing use a new set at every step
                 del self._engines[next(iter(self._engines))]
-            engine = self._build(slots)
+            shards.refuse_shared_memory(slots)
             allocate(slots)
-            self._engines[key] = engine
+            self._engines[key] = self._build(slots)
         return self._engines[key]

@@ -12,7 +12,8 @@ from torch_sps.kernels.plan import NONE, Plan, as_state
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot, Term, families, terms_on
 from torch_sps.regularizers.resolvents import Step
-from torch_sps.sps._plain import Floors, Gradients
+from torch_sps.sps._average import AVERAGE, Weights
+from torch_sps.sps._plain import SINGLE_CALL, Floors, Gradients
 from torch_sps.sps._rates import Rates
 
 
@@ -40,6 +41,7 @@ class Batch(Plan):
         taus: Mapping[Slot, Step],
         points: Mapping[tuple[Slot, str], Tensor],
         floors: Floors,
+        weights: Weights,
     ) -> None:
         self._follow_strengths()
         operands = []
@@ -51,6 +53,8 @@ class Batch(Plan):
             else:
                 operands.append(source)
         own = [] if self.adam else [taus.get(s) or rates[s.group].tau for s in self.slots]
+        if weights:
+            own = [n for tau, s in zip(own, self.slots, strict=True) for n in (tau, weights[s])]
         self._half(plan.ops().update, gradients, rates, operands, own, floors)
 
     def _half(
@@ -79,15 +83,17 @@ class Batch(Plan):
         )
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
-        return ("z", *(("exp_avg", "exp_avg_sq") if self.adam else ()), *slot.terms)
+        moments = ("exp_avg", "exp_avg_sq") if self.adam else ()
+        return ("z", *moments, *([AVERAGE] if AVERAGE in slot.state else []), *slot.terms)
 
     def _record(self, slot: Slot) -> None:
+        has = SINGLE_CALL in slot.state, AVERAGE in slot.state
         tau_operand, tau_table, slices = NONE, NONE, Slices()
         if self.adam and slot not in self.finds_own_tau:
             tau_operand = self._operand(slot)
         elif self.adam and (slot.coupled or slot.tied):
             tau_table = self._table(slot.tied[0] if slot.tied else slot)
             slices = encoding.slices_over(shards.local(slot.param), slot.coupled) or slices
-        self._numbers += [len(slot.terms), slot.group, tau_operand, tau_table, *slices]
+        self._numbers += [len(slot.terms), slot.group, *has, tau_operand, tau_table, *slices]
         for key, term in slot.terms.items():
             self._record_operator(slot, key, term)

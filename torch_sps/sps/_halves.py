@@ -168,7 +168,8 @@ class Halves:
             warn(
                 "The gradient at the iterate has grown far beyond that at the look-ahead point, so "
                 "the weights after even steps are poor. The look-ahead is too long: lower rho or "
-                "lr. If the loop has begun to alternate two losses, add them up before one step()."
+                "lr. If the loop has begun to alternate two losses, add them up before one step(), "
+                "or use SPS(single_call=True)."
             )
         elif self._length == _LONGEST:
             self.stage = "cleared"
@@ -189,7 +190,7 @@ class Halves:
             f"The training loop repeats every two steps: {symptom}. Only every second gradient "
             "moves the iterate, so the run so far is biased. From now on one gradient in nine is "
             "dropped, to mix the two. To avoid that, shuffle the batches, add up alternating "
-            "losses before one step(), or use ProxAdamW."
+            "losses before one step(), or use SPS(single_call=True) or ProxAdamW."
         )
 
 

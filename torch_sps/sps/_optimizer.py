@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
-from torch_sps.foundation.closures import call
+from torch_sps.foundation.closures import bookkeeping, call
 from torch_sps.foundation.interrupts import uninterrupted
 from torch_sps.kernels import trust
 from torch_sps.regularizers import measures, resolvents, shards
@@ -21,10 +21,11 @@ from torch_sps.regularizers.layout import Layout, Slot, Term
 from torch_sps.regularizers.resolvents import Step
 from torch_sps.regularizers.undo import undone_on_error
 from torch_sps.solution.optimizer import SplittingOptimizer
+from torch_sps.sps import _average as average
 from torch_sps.sps import _mapped as mapped
 from torch_sps.sps._engine import Engine, Plans
 from torch_sps.sps._halves import Halves
-from torch_sps.sps._plain import Floors, Gradients, iterate
+from torch_sps.sps._plain import SINGLE_CALL, Floors, Gradients, iterate
 from torch_sps.sps._rates import Rates, is_wrappers_rho, read_rates, rho_key
 from torch_sps.sps._review import Review
 from torch_sps.sps._writes import Witness
@@ -45,6 +46,10 @@ class SPS(SplittingOptimizer):
                      z   ← z − lr (Σ y_i + B(x_{n+1}))
                      w_i ← w_i − lr · dual_scale · (x_i − mean(x_1 … x_{n+1}))
 
+    With `single_call=True` every call is the even one, and then looks ahead by the gradient that it
+    has just seen. That doubles the updates for each gradient, and no step is unlike another. The
+    convergence theorem does not cover it.
+
     Args:
         params: Parameters or groups. A group can set each option from `lr` to `maximize`.
         lr: The step size α, which any scheduler can drive.
@@ -55,6 +60,9 @@ class SPS(SplittingOptimizer):
         dual_scale: The dual step over `lr`, by default 1/τ². The published method has 1.
         maximize: Ascend, as the adversary of a min-max game does.
         regularizers: Regularizer groups; see `add_regularizer`.
+        single_call: Make a whole iteration of each `step()`.
+        average_from: From this step on, `solution()` and `finalize()` give the mean of the
+            iterates, with the zeros and constraints of the latest. It costs one more copy.
         fused: None takes the compiled kernels where it can, True insists, False is plain PyTorch.
         check_finite: Raise on a non-finite gradient, before anything moves.
         **neutral: Adam's keywords, at values that ask for nothing, such as `weight_decay=0`.
@@ -62,6 +70,9 @@ class SPS(SplittingOptimizer):
 
     _adam: ClassVar[bool] = False
     _takes_maps = _answers_probe = True
+    # As published: for the subclasses, and for pickles from before these options.
+    _single_call: bool = False
+    _average_from: int | None = None
     _witness: Witness
     _balances: "WeakKeyDictionary[Any, dict[tuple[str, ...], Tensor]]"
 
@@ -76,11 +87,15 @@ class SPS(SplittingOptimizer):
         dual_scale: float | None = None,
         maximize: bool = False,
         regularizers: Regularizers = (),
+        single_call: bool = False,
+        average_from: int | None = None,
         fused: bool | None = None,
         check_finite: bool = False,
         **neutral: Any,
     ) -> None:
         options.refuse_keywords(neutral, type(self).__name__)
+        self._single_call = options.flag("single_call", single_call)
+        self._average_from = average.read_start(average_from)
         steps = {"lr": lr, "rho": rho, "tau": tau, "scale": scale, "dual_scale": dual_scale}
         self._set_up(params, {**steps, "maximize": maximize}, regularizers, fused, check_finite)
 
@@ -109,7 +124,7 @@ class SPS(SplittingOptimizer):
         )
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Consume one gradient: look ahead on odd calls, and update on even ones.
+        """Consume one gradient: look ahead on odd calls, and update on even ones, or do both.
 
         A closure, if given, is called once to compute that gradient, and its result is returned.
         """
@@ -145,25 +160,43 @@ class SPS(SplittingOptimizer):
             self._review.rates(groups, self._adam, self._plans_for(layout).most_regularizers)
         if step % 64 == 0:
             self._review.gradients(given)
+            self._review.divergence(layout.slots)
             for group in groups if self._adam else ():
                 self._review.rho(group, self.defaults["rho"])
         rates = self._rates()
         slots, absent = layout.slots, [slot for slot, grad in given.items() if grad is None]
         if absent:
-            idle = {
-                slot for slot in absent if not (slot.state["step"] % 2 or mapped.is_moved(slot))
-            }
+            begun = {s for s in absent if s.state["step"] % self._calls_an_iteration}
+            idle = {slot for slot in absent if not (slot in begun or mapped.is_moved(slot))}
             slots = layout.with_ties(slot for slot in slots if slot not in idle)
         engine = self._plans_for(layout).engine(slots, self._allocate)
         floors = self._floors(layout, engine.slots)
-        (self._update if step % 2 else self._look_ahead)(layout, engine, given, rates, floors)
+        half = self._update if step % 2 else self._look_ahead
+        (self._iterate if self._single_call else half)(layout, engine, given, rates, floors)
         self._end_step(engine.slots)
         for group, rate in zip(groups, rates, strict=True):
             group["step"] += 1
             group["last_rho"] = rate.rho
             if not group["first_lr"]:
                 group["first_lr"] = group["rho_lr"] = float(group["lr"])
-        self._halves.see(layout, given, absent, step + 1, rates[-1].beta1)
+        if not self._single_call:
+            self._halves.see(layout, given, absent, step + 1, rates[-1].beta1)
+
+    @property
+    def _calls_an_iteration(self) -> int:
+        return 1 if self._single_call else 2
+
+    def _iterate(
+        self, layout: Layout, engine: Engine, gradients: Gradients, rates: list[Rates], _: Floors
+    ) -> None:
+        """The update, and then the next look-ahead by the same gradient."""
+        for slot in engine.slots:
+            if not slot.state["step"]:  # its first gradient is at z itself
+                shards.local(slot.state["z"]).copy_(shards.local(slot.param))
+        self._update(layout, engine, gradients, rates, {})
+        duals = {term: resolvents.mapped_dual(term) for term in engine.mapped}
+        engine.look_again(gradients, rates, mapped.pull_back(duals))
+        self._witness.watch(layout.slots)
 
     def _look_ahead(
         self,
@@ -188,13 +221,18 @@ class SPS(SplittingOptimizer):
         self._witness.adopt()
         slopes, duals = mapped.resolve(engine.mapped, rates, self._map_step)
         pulls = mapped.pull_back(slopes)
-        if late := [slot for slot in engine.slots if slot.state["step"] % 2 == 0]:
+        weights: average.Weights = {}
+        if self._average_from is not None:
+            weights = average.weights(engine.slots, self._steps_taken() + 1 >= self._average_from)
+        late = [slot for slot in engine.slots if not (self._single_call or slot.state["step"] % 2)]
+        if late:
             with undone_on_error(late if engine.python_terms else []):  # only a prox can fail
                 first_half = self._plans_for(layout).engine(late, self._allocate)
                 self._look_ahead_late(first_half, rates, floors)
-                engine.update(gradients, rates, pulls, floors)
+                engine.update(gradients, rates, pulls, floors, weights)
         else:
-            engine.update(gradients, rates, pulls, floors)
+            engine.update(gradients, rates, pulls, floors, weights)
+        average.count(weights)
         self._witness.close()
         for term, dual in duals.items():
             resolvents.mapped_dual(term).copy_(dual)
@@ -238,7 +276,33 @@ class SPS(SplittingOptimizer):
         self._review.peaks[len(self.param_groups)] = 0.0
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
-        return ("z", *slot.terms)
+        return ("z", *([] if self._average_from is None else [average.AVERAGE]), *slot.terms)
+
+    def _allocate(self, slots: Iterable[Slot]) -> None:
+        slots = list(slots)
+        super()._allocate(slots)
+        for slot in slots:
+            if self._single_call:
+                slot.state[SINGLE_CALL] = True
+            if self._average_from is not None:
+                slot.state.setdefault(average.COUNT, 0)
+
+    def _check_state(self, param: Tensor, state: dict[str, Any]) -> str | None:
+        if state.get("step") and (SINGLE_CALL in state) != self._single_call:
+            return f"was trained with single_call={not self._single_call}"
+        if state.get("step") and (average.AVERAGE in state) != (self._average_from is not None):
+            return f"was trained {'with' if average.AVERAGE in state else 'without'} average_from"
+        return super()._check_state(param, state)
+
+    def _solution_point(self) -> dict[Slot, Tensor]:
+        latest = super()._solution_point()
+        begun = (
+            slot
+            for slot in latest
+            if slot.state.get(average.COUNT) and not self.param_groups[slot.group]["finalized"]
+        )
+        slots = self._layout().with_ties(begun)
+        return average.averaged(latest, slots) if slots else latest
 
     def _plans_for(self, layout: Layout) -> Plans:
         if layout.plans is None:
@@ -275,6 +339,7 @@ class SPS(SplittingOptimizer):
         return contextlib.nullcontext() if is_shown else self._witness.as_adopted()
 
     def _review_solution(self, point: Mapping[Slot, Tensor]) -> None:
+        self._review.divergence(list(point))
         self._review.solution(point, iterate)
 
     def _family(self) -> type:
@@ -300,8 +365,13 @@ class SPS(SplittingOptimizer):
         # An open iteration is closed, so that the next step looks ahead from the new point.
         states = self._param_states()
         for counter in (*self.param_groups, *states):
-            counter["step"] += counter["step"] % 2
+            counter["step"] += counter["step"] % self._calls_an_iteration
         self._witness.forget()
+        if self._single_call and self._live.layout is not None:  # z is never in the parameters
+            with bookkeeping():
+                for slot in (s for s in self._live.layout.slots if s.state["step"]):
+                    shards.local(slot.state["z"]).copy_(shards.local(slot.param))
+            self._witness.watch(self._live.layout.slots)
         if not any(state["step"] for state in states):
             self._halves.load({})
 

@@ -7,6 +7,7 @@ Each half takes the gradients by slot (None counts as zero) and the rates by gro
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torch_sps.regularizers import measures, resolvents, shards
 from torch_sps.regularizers.layout import Slot
 from torch_sps.regularizers.metric import LONGEST_STEP, squarable
 from torch_sps.regularizers.resolvents import Step
+from torch_sps.sps._average import AVERAGE, Weights
 from torch_sps.sps._rates import Rates
 
 Gradients = Mapping[Slot, Tensor | None]
@@ -23,14 +25,22 @@ Floors = Mapping[Slot, float]
 
 # A gradient of zeros may be just that of the starting point, so it gets this many steps.
 _GRACE = 8
+#: The state key that marks the parameters of `single_call=True`.
+SINGLE_CALL = "single_call"
+
+
+def is_ahead(state: Mapping[str, Any]) -> bool:
+    """Whether the parameter holds a look-ahead point, so that z is in the state alone."""
+    step = state.get("step", 0)
+    return step > 0 if SINGLE_CALL in state else step % 2 == 1
 
 
 def iterate(slot: Slot) -> Tensor:
-    """This rank's part of z. After an odd count of steps the parameter holds a look-ahead point."""
+    """This rank's part of z."""
     if "z" not in slot.state or not slot.state["step"]:
         return measures.current(slot)
     param, saved = shards.local(slot.param).detach(), shards.local(slot.state["z"])
-    if slot.state["step"] % 2:
+    if is_ahead(slot.state):
         return saved
     return param if saved.dtype == param.dtype else resolvents.with_digits(param, saved)
 
@@ -55,6 +65,7 @@ def update(
     points: Mapping[tuple[Slot, str], Tensor],
     pulls: Pulls,
     floors: Floors,
+    weights: Weights,
 ) -> None:
     """Step z along −Σ y_i and each dual along −(x_i − mean x), given the `points` x_i."""
     for slot, grad in gradients.items():
@@ -76,8 +87,10 @@ def update(
                 _limit_duals(slot, s, pulls.get(slot, 0.0))
         stepped = _stepped(z, push, rate.alpha, s)
         param.copy_(stepped)
-        if z.dtype != param.dtype:
+        if z.dtype != param.dtype or SINGLE_CALL in slot.state:
             z.copy_(stepped)
+        if weights.get(slot):
+            shards.local(slot.state[AVERAGE]).lerp_(stepped, weights[slot])
 
 
 def _limit_duals(slot: Slot, s: Tensor, pull: Tensor | float) -> None:

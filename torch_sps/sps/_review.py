@@ -1,13 +1,13 @@
 """Signs that a run will not give what its user expects. Each is reported once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_sps.foundation.endings import warn
-from torch_sps.regularizers import shards
+from torch_sps.regularizers import measures, shards
 from torch_sps.regularizers.layout import Slot
 
 #: A schedule that stays below this share of the constructor's lr does not take it for a rate.
@@ -16,6 +16,8 @@ _LOW = 1 / 20
 _SETTLED = 100
 #: With fewer entries, noise in a handful of them makes up much of a tensor's norm.
 _TELLING_SIZE = 100
+#: A norm that only geometric growth reaches. Float32 products of such weights are near overflow.
+_DIVERGED = 1e15
 
 
 class Review:
@@ -75,6 +77,21 @@ class Review:
                 self._is_normalized[slot.position] = along < min(0.03, by_chance) * size
                 if not size and slot.state["step"] < _SETTLED:  # as after an initialization at zero
                     del self._is_normalized[slot.position]
+
+    def divergence(self, slots: Sequence[Slot]) -> None:
+        """Weights that are NaN, or larger than any problem asks for."""
+        if "diverged" in self._said:
+            return
+        trained = (s for s in slots if s.state["step"] and not s.param.is_meta)
+        sizes = {slot: torch.linalg.vector_norm(measures.current(slot)) for slot in trained}
+        for slot, size in measures.read_back(shards.totals(sizes)).items():
+            if not size < _DIVERGED:
+                self._once(
+                    "diverged",
+                    f"The run has diverged: {slot.name} has reached {size:.1e}. The step or the "
+                    "look-ahead is too long. Lower rho, which is lr by default, to a tenth of lr, "
+                    "or lower lr; in a game that circles, keep rho and lower lr alone.",
+                )
 
     def solution(self, point: Mapping[Slot, Tensor], iterate: Callable[[Slot], Tensor]) -> None:
         """In a network, a solution far from the trained weights is a model that nobody trained."""

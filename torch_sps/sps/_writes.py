@@ -21,6 +21,7 @@ from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import warn
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot
+from torch_sps.sps._plain import is_ahead
 
 _LARGEST_KEPT_WHOLE, _FEWEST_SAMPLED = 4096, 256
 
@@ -56,10 +57,10 @@ class Witness:
         if slots and self._wrote_last_time and not self._is_habit:
             self._is_habit = True
             warn(
-                "The weights are being changed after every step. After an odd step they are a "
-                "look-ahead point, so a small change is lost and a large one cancels the "
-                "look-ahead. Make the change after even steps only, state it as a regularizer, "
-                "or use ProxAdamW."
+                "The weights are being changed after every step. After an odd step, and always "
+                "under single_call=True, they are a look-ahead point, so a small change is lost "
+                "and a large one cancels the look-ahead. State the change as a regularizer, or use "
+                "ProxAdamW. With two calls an iteration, you can also make it after even steps."
             )
         self._wrote_now |= bool(slots)
         for slot in slots if is_large or not self._is_habit else ():
@@ -150,7 +151,7 @@ class _Record:
         pieces = self._then.to(state_dtype(self._then)).split([len(view) for view in self._views])
         for slot, (shape, *how), x in zip(self._slots, self._forms, pieces, strict=True):
             param = shards.local(slot.param).detach()
-            if slot.state.get("step", 0) % 2 and param.shape == shape and len(x):
+            if is_ahead(slot.state) and param.shape == shape and len(x):
                 z = _sample(shards.local(slot.state["z"]), *how).to(param.dtype)
                 yield slot, x, z.to(x), _sample(param, *how).to(x)
 
