@@ -28,8 +28,9 @@ struct AdamWJob {
   T gradient_factor;             // its sign, over the loss's scale
   T beta1, beta2, rest1, rest2;  // rest is 1 − β
   T unbias1, root_unbias2;       // 1 / (1 − β₁^count), and the root of the same for β₂
-  T floor;                       // the least that √v̂ counts as
-  T least_weight, most_weight;   // of an entry in a budget's score
+  T optimism, former_unbias1, former_root_unbias2;  // these two are 0 at the first step
+  T floor;                                          // the least that √v̂ counts as
+  T least_weight, most_weight;                      // of an entry in a budget's score
 
   template <class Visit>
   void for_each_array(Visit visit) const {
@@ -50,6 +51,7 @@ struct AdamWElement {
   // With this step's gradient in them. `peak` is `second`, or under amsgrad its maximum.
   struct Moments {
     V first, second, peak;
+    V former_direction;  // the last step's s m̂, under optimism
   };
 
   // Adam's denominator, and the metric s = 1 / d.
@@ -82,9 +84,14 @@ struct AdamWElement {
   SPS_INLINE Moments moments() const {
     V g = job.grad ? job.gradient_factor * Lanes::widen(job.grad + i) : Lanes::all(0);
     if (job.operator_count > 0) g = squarable<Lanes>(g);
-    V m = job.beta1 * Lanes::load(job.exp_avg + i) + job.rest1 * g;
-    V v = job.beta2 * Lanes::load(job.exp_avg_sq + i) + job.rest2 * g * g;
-    return {m, v, job.max_exp_avg_sq ? larger(v, Lanes::load(job.max_exp_avg_sq + i)) : v};
+    V former_m = Lanes::load(job.exp_avg + i), former_v = Lanes::load(job.exp_avg_sq + i);
+    V m = job.beta1 * former_m + job.rest1 * g, v = job.beta2 * former_v + job.rest2 * g * g;
+    V former_peak = job.max_exp_avg_sq ? Lanes::load(job.max_exp_avg_sq + i) : former_v;
+    V direction = Lanes::all(0);
+    if (job.optimism > 0 && job.former_unbias1 > 0) {
+      direction = former_m * job.former_unbias1 / denominator(former_peak, job.former_root_unbias2);
+    }
+    return {m, v, job.max_exp_avg_sq ? larger(v, former_peak) : v, direction};
   }
 
   SPS_INLINE void keep(const Moments& now) const {
@@ -93,8 +100,12 @@ struct AdamWElement {
     if (job.max_exp_avg_sq) Lanes::store(job.max_exp_avg_sq + i, now.peak);
   }
 
+  SPS_INLINE V denominator(V peak, T root_unbias2) const {
+    return larger(Lanes::sqrt(peak) * root_unbias2, Lanes::all(job.floor)) + job.eps;
+  }
+
   SPS_INLINE Metric metric_at(V peak) const {
-    V d = larger(Lanes::sqrt(peak) * job.root_unbias2, Lanes::all(job.floor)) + job.eps;
+    V d = denominator(peak, job.root_unbias2);
     return {d, T(1) / d};
   }
 
@@ -105,9 +116,11 @@ struct AdamWElement {
     if constexpr (!std::is_same_v<Stored, T>) Lanes::store(job.z + i, x);
   }
 
-  // x (1 − lr · weight decay) − lr s (m̂ + Σ w)
+  // x (1 − lr · weight decay) − lr s (m̂ + Σ w) − lr · optimism · (the change in s m̂)
   SPS_INLINE V descended(const Moments& now, const Metric& metric) const {
     V x = point() * job.decay, push = now.first * job.unbias1;
+    if (job.optimism > 0)
+      x = x - (job.lr * job.optimism) * (push * metric.s - now.former_direction);
     for (int k = 0; k < job.operator_count; ++k) {
       const Operator<T>& op = operators[k];
       if (is_convex(op.kind)) {

@@ -2,7 +2,7 @@
 //
 // state:  for each parameter its float32 copy (if stored in 16 bits), the two moments, amsgrad's
 //         maximum, and the duals. A budget's threshold follows the first of its duals.
-// rates:  for each group lr, β₁, β₂, eps, weight decay, and the gradient's factor
+// rates:  for each group lr, β₁, β₂, eps, weight decay, the gradient's factor, and the optimism
 // taus:   for each parameter with operators, the floor under √v̂, then each operator's τ, reach
 //         and carry, and for a budget the range of its weights and its former share
 // counts: for each parameter, the gradients seen, with this one
@@ -37,13 +37,13 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
       for (const int job : budget.jobs) size += this->jobs[job].size;
       STD_TORCH_CHECK(budget.zeros >= 0 && budget.zeros <= size, "a budget exceeds its tensors");
     }
-    this->finish([this](AdamWJob<Stored> & job, int k) -> auto& {
+    this->finish([this](AdamWJob<Stored>& job, int k) -> auto& {
       return this->operators[job.first_operator + k].tau_by_slice;
     });
   }
 
  private:
-  static constexpr size_t kRatesPerGroup = 6;
+  static constexpr size_t kRatesPerGroup = 7;
   size_t next_tau_ = 0;
   std::map<int64_t, size_t> budget_of_table_;
 
@@ -58,6 +58,11 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
     job.beta1 = beta1, job.rest1 = 1 - beta1, job.gradient_factor = rate[5];
     job.beta2 = beta2, job.rest2 = 1 - beta2;
     job.unbias1 = 1 / (1 - std::pow(beta1, count)), job.root_unbias2 = 1 / std::sqrt(bias2);
+    job.optimism = rate[6];
+    if (job.optimism > 0 && count > 1) {
+      job.former_unbias1 = 1 / (1 - std::pow(beta1, count - 1));
+      job.former_root_unbias2 = 1 / std::sqrt(1 - std::pow(beta2, count - 1));
+    }
     if constexpr (!std::is_same_v<Stored, T>) job.z = this->next_state(param);
     job.exp_avg = this->next_state(param);
     job.exp_avg_sq = this->next_state(param);

@@ -25,9 +25,9 @@ struct SpsJob {
   T* z;
   int first_operator, operator_count;
   T alpha, rho, tau, dual, sign;
-  T share;            // of each x_i in their mean
-  bool looks_again;   // the update ends with the next look-ahead, by the same gradient
-  T* average;         // of the iterates; null if this one is not to be counted
+  T share;           // of each x_i in their mean
+  bool looks_again;  // the update ends with the next look-ahead, by the same gradient
+  T* average;        // of the iterates; null if this one is not to be counted
   T weight_in_average;
 
   // SPSAdam only; otherwise the moments are null.
@@ -35,8 +35,8 @@ struct SpsJob {
   T beta1, beta2, eps;
   T rest1, rest2, unbias1, unbias2;  // 1 − β, and 1 / (1 − β^count)
   T floor;                           // the least that √v̂ counts as
-  const T* tau_each;      // τ·s where operators couple entries: by element from Python,
-  const T* tau_by_slice;  // or by slice from a reduction
+  const T* tau_each;                 // τ·s where operators couple entries: by element from Python,
+  const T* tau_by_slice;             // or by slice from a reduction
   Slices tau_slices;
 
   template <class Visit>
@@ -98,7 +98,8 @@ struct SpsElement {
     }
     const V mean = total * job.share, dual_step = job.dual * inverse_tau;
     // The offsets' departures from their mean add up to zero, so this is the new Σ w.
-    const V kept = job.exp_avg ? share_kept(s * (force + (ahead - mean) * dual_step)) : Lanes::all(1);
+    const V kept =
+        job.exp_avg ? share_kept(s * (force + (ahead - mean) * dual_step)) : Lanes::all(1);
     for (int k = 0; k < n; ++k) {
       const V w = Lanes::load(operators[k].dual + i);
       const V offset = Lanes::kHasStack ? offsets[k] : offset_of(k, z, w, tau);

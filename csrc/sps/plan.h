@@ -17,10 +17,11 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
  public:
   SpsPlan(const Arguments& in, Pass pass) : Plan<SpsJob<Stored>>(in, pass) {
     const size_t n = in.params.size();
-    STD_TORCH_CHECK(in.counts.empty() || in.counts.size() == n, "expected one count for each parameter");
+    STD_TORCH_CHECK(in.counts.empty() || in.counts.size() == n,
+                    "expected one count for each parameter");
     for (size_t index = 0; index < n; ++index) read(in, index, pass);
     STD_TORCH_CHECK(next_tau_ == in.taus.size(), "the taus do not match the parameters");
-    this->finish([](SpsJob<Stored> & job, int) -> auto& { return job.tau_by_slice; });
+    this->finish([](SpsJob<Stored>& job, int) -> auto& { return job.tau_by_slice; });
   }
 
  private:

@@ -48,6 +48,11 @@ def test_every_operator_and_size(device, dtype):
     agree(tensors, device, dtype)
 
 
+def test_every_operator_under_optimism(device):
+    tensors = [((7, 37), IN_ORDER, IN_ORDER, [(name, 1)]) for name in NAMES]
+    agree(tensors, device, optimism=1.5, betas=(0.0, 0.9))
+
+
 def test_every_operator_on_a_ramp(device):
     agree([((7, 37), IN_ORDER, IN_ORDER, [(name, 1)]) for name in NAMES], device, ramp=(1, 5))
 

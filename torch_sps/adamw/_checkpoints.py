@@ -14,6 +14,7 @@ from torch_sps.regularizers.metric import keeps_offset
 
 # Keys of AdamW's groups that say how it runs, and not what it computes.
 _ADAMW_ONLY = ("foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay")
+_OURS_ONLY = ("memory", "constraint_memory", "optimism")
 # Marks a state of format 2, until its slot is at hand to convert it.
 _OF_FORMAT_2 = "of_format_2"
 
@@ -41,12 +42,12 @@ def adopt(
         for key in _ADAMW_ONLY:
             if key not in ours:
                 packed.pop(key, None)
+        packed |= {key: ours[key] for key in _OURS_ONLY if key in ours and key not in packed}
         if not packed.get("signature"):
             signature = sign(ours)
             signature["params"] = (signature["params"] + packed["params"])[: len(packed["params"])]
-            added = {key: ours[key] for key in ("memory", "constraint_memory")}
-            added |= {"finalized": False, "in_solution": False}
-            packed |= added | packed | {"signature": json.dumps(signature)}
+            packed |= {"finalized": False, "in_solution": False} | packed
+            packed["signature"] = json.dumps(signature)
         for key, param in zip(packed["params"], ours["params"], strict=False):
             state = saved["state"].get(key, {})
             if isinstance(state.get("step"), torch.Tensor | float):  # AdamW's way to count

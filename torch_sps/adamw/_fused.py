@@ -85,11 +85,9 @@ class Batch(plan.Plan):
     def step(self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes) -> None:
         taking_part = [slot in gradients for slot in self.slots]
         self._follow_strengths()
-        rates = [
-            number
-            for o in options
-            for number in (o.lr, o.beta1, o.beta2, o.eps, o.weight_decay, o.gradient_factor)
-        ]
+        rates: list[float] = []
+        for o in options:
+            rates += o.lr, o.beta1, o.beta2, o.eps, o.weight_decay, o.gradient_factor, o.optimism
         taus: list[float] = []
         counts = []
         for slot, turns in itertools.compress(self._turns.items(), taking_part):

@@ -44,7 +44,7 @@ class ProxAdamW(SplittingOptimizer):
 
     Args:
         params: Parameters, named or not, or groups of them. A group can set each option from `lr`
-            to `maximize`, and both memories.
+            to `maximize`, both memories and `optimism`.
         lr: The learning rate, which any scheduler can drive.
         betas: The decay rates of the two moments.
         eps: Keeps s finite.
@@ -61,6 +61,9 @@ class ProxAdamW(SplittingOptimizer):
             to let a weight come back.
         constraint_memory: The same for all other constraints, your own included. At 1 none lags,
             and a lone box is exactly clipping. Raise it to keep the zeros of `NonNegative`.
+        optimism: For two networks that play each other. The step goes on by this many times the
+            change in Adam's direction, which damps their circling. It must exceed momentum's lag,
+            β₁ / (1 − β₁): try 1 with β₁ = 0.
         check_finite: Raise on a non-finite gradient, before anything moves.
     """
 
@@ -83,6 +86,7 @@ class ProxAdamW(SplittingOptimizer):
         regularizers: Regularizers = (),
         memory: float = 200.0,
         constraint_memory: float = 1.0,
+        optimism: float = 0.0,
         check_finite: bool = False,
     ) -> None:
         switches = {"capturable": capturable, "differentiable": differentiable}
@@ -92,6 +96,8 @@ class ProxAdamW(SplittingOptimizer):
         defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         defaults |= {"amsgrad": amsgrad, "maximize": maximize}
         defaults |= {"memory": memory, "constraint_memory": constraint_memory}
+        if optimism:  # a distributed checkpoint refuses a file that lacks a key, as older ones do
+            defaults["optimism"] = optimism
         read_options(defaults)
         self._metric = Metric()
         super().__init__(params, defaults, regularizers)
@@ -202,6 +208,12 @@ class ProxAdamW(SplittingOptimizer):
         read = read_options(group)
         if not any(isinstance(beta, Tensor) for beta in group["betas"]):  # or they change in place
             group["betas"] = read.betas
+        if 0 < read.optimism <= (lag := read.beta1 / (1 - read.beta1)):
+            warn(
+                f"optimism={read.optimism:g} looks ahead by no more steps than momentum lags, "
+                f"{lag:.3g}, so it will not damp a game. Pass betas=(0, {read.beta2:g}), or more "
+                "optimism."
+            )
         if self._fused:
             for device in {param.device for param in group["params"]}:
                 trust.insist_on(trust.why_unavailable(device, self._method()))

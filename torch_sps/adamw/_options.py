@@ -16,6 +16,7 @@ class Options(NamedTuple):
     maximize: bool
     memory: float
     constraint_memory: float
+    optimism: float
     #: The factor by which a `GradScaler` has multiplied the gradients.
     loss_scale: float
 
@@ -42,5 +43,6 @@ def read_options(group: Mapping[str, Any], loss_scale: float = 1.0) -> Options:
         flag("maximize", group["maximize"]),
         memories[0],
         memories[1],
+        positive("optimism", group.get("optimism", 0.0), or_zero=True),
         loss_scale,
     )

@@ -44,7 +44,10 @@ class Update:
         self._shaped: set[Slot] = set()  # those whose zeros an operator has made
 
     def descend(self, slots: list[Slot], gradients: Gradients) -> None:
-        """x ← x (1 − lr · weight_decay) − lr s (m̂ + Σ w_i), for slots of one group."""
+        """x ← x (1 − lr · weight_decay) − lr s (m̂ + Σ w_i), for slots of one group.
+
+        With the optimism ω, s m̂ counts 1 + ω times, and that of the step before −ω times.
+        """
         group, x = self._options[slots[0].group], [self._x[slot] for slot in slots]
         m, v = ([self._held(slot, key) for slot in slots] for key in ("exp_avg", "exp_avg_sq"))
         grads = [
@@ -56,6 +59,10 @@ class Update:
         if regularized := {i: grads[i] for i, slot in enumerate(slots) if slot.terms}:
             for i, cut in zip(regularized, squarable(list(regularized.values())), strict=True):
                 grads[i] = cut
+        if group.weight_decay:
+            torch._foreach_mul_(x, 1 - group.lr * group.weight_decay)
+        for slot in slots if group.optimism else ():
+            self._undo_former_direction(slot)
         torch._foreach_lerp_(m, grads, 1 - group.beta1)
         torch._foreach_mul_(v, group.beta2)
         torch._foreach_addcmul_(v, grads, grads, 1 - group.beta2)
@@ -67,13 +74,11 @@ class Update:
         for slot, square in zip(slots, v, strict=True):
             count = slot.state["step"] + 1
             self._roots[slot] = root = math.sqrt(1 - group.beta2**count)
-            rates.append(-group.lr * root / (1 - group.beta1**count))
+            rates.append(-group.lr * (1 + group.optimism) * root / (1 - group.beta1**count))
             self._denominators[slot] = self._floored(slot, square.sqrt())
         d = [self._denominators[slot] for slot in slots]
         torch._foreach_add_(d, [group.eps * self._roots[slot] for slot in slots])
 
-        if group.weight_decay:
-            torch._foreach_mul_(x, 1 - group.lr * group.weight_decay)
         torch._foreach_addcdiv_(x, m, d, rates)
         for key in dict.fromkeys(key for slot in slots for key in slot.terms):
             having = [s for s in slots if key in s.terms and not keeps_offset(s.terms[key].base)]
@@ -118,6 +123,16 @@ class Update:
     def finish(self) -> None:
         for slot, param in self._narrow.items():
             param.copy_(self._x[slot])
+
+    def _undo_former_direction(self, slot: Slot) -> None:
+        """The last step's s m̂ follows from the moments, until they take this step's gradient."""
+        group = self._options[slot.group]
+        if count := slot.state["step"]:
+            v = self._held(slot, "max_exp_avg_sq" if group.amsgrad else "exp_avg_sq")
+            self._roots[slot] = root = math.sqrt(1 - group.beta2**count)
+            denominator = self._floored(slot, v.sqrt()).add_(group.eps * root)
+            rate = group.lr * group.optimism * root / (1 - group.beta1**count)
+            self._x[slot].addcdiv_(self._held(slot, "exp_avg"), denominator, value=rate)
 
     def _apply(self, term: Term) -> None:
         """t = x + τ s w;  x ← J(t; τ s);  w ← (t − x) / (τ s). An offset stands for τ s w."""
