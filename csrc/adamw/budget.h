@@ -48,7 +48,8 @@ class BudgetElement {
 
   SPS_INLINE Entry entry_at(V t, const typename Element::Metric& metric) const {
     const auto& job = element_.job;
-    return {t, t * clamp(metric.d, Lanes::all(job.least_weight), Lanes::all(job.most_weight)) * t};
+    V most = larger(magnitude(t) * job.most_per_size, Lanes::all(job.most_weight));
+    return {t, t * clamp(metric.d, Lanes::all(job.least_weight), most) * t};
   }
 
   SPS_INLINE V share_kept(const Entry& entry) const {

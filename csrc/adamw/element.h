@@ -30,7 +30,7 @@ struct AdamWJob {
   T unbias1, root_unbias2;       // 1 / (1 − β₁^count), and the root of the same for β₂
   T optimism, former_unbias1, former_root_unbias2;  // these two are 0 at the first step
   T floor;                                          // the least that √v̂ counts as
-  T least_weight, most_weight;                      // of an entry in a budget's score
+  T least_weight, most_weight, most_per_size;       // of an entry in a budget's score
 
   template <class Visit>
   void for_each_array(Visit visit) const {

@@ -85,6 +85,7 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
       STD_TORCH_CHECK(own.operator_count == 1 && in.params[job].is_cpu(),
                       "a budget must be the only operator of a CPU tensor");
       own.least_weight = in.taus.at(next_tau_++), own.most_weight = in.taus.at(next_tau_++);
+      own.most_per_size = in.taus.at(next_tau_++);
       const auto zeros = static_cast<int64_t>(c);
       const auto [entry, is_new] = budget_of_table_.try_emplace(table, budgets.size());
       const double former = in.taus.at(next_tau_++);

@@ -53,7 +53,8 @@ def test_the_update_is_the_one_written_down(fused, dim):
         v_hat = v / (1 - 0.999**step)
         typical = typical_by_row(v_hat) if step == 1 else typical
         t = x - 0.1 * m / (1 - 0.9**step) / (np.sqrt(v_hat) + 1e-8) + (1 - 0.1 / tau) * d
-        squares = t**2 * (np.sqrt(v_hat).clip(0.3 * typical, 2 * typical) + 1e-8)
+        most = np.maximum(2 * typical + 1e-8, typical * abs(t) / (10 * 0.1))
+        squares = t**2 * ((np.sqrt(v_hat) + 1e-8).clip(0.3 * typical + 1e-8, most))
         score = np.sqrt(squares.sum(1, keepdims=True) if dim else squares)
         theta = np.sort(score, None)[score.size // 2 - 1]
         x = (
@@ -156,6 +157,14 @@ def test_the_rule_does_not_depend_on_the_size_of_the_problem(fused):
         return x[:4]
 
     torch.testing.assert_close(train(1000), train(1))
+
+
+@both_paths
+def test_a_loud_weight_that_is_no_noise_outranks_a_larger_quiet_one(fused):
+    x = nn.Parameter(torch.tensor([0.1, *[0.3] * 19]))
+    x.grad = torch.tensor([100.0, *[1.0] * 19])
+    ProxAdamW([x], 1e-4, regularizers=[{"prox": prox.Sparsity(0.5)}], fused=fused).step()
+    assert x[0] > 0
 
 
 @both_paths

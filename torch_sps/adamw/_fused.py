@@ -98,7 +98,7 @@ class Batch(plan.Plan):
                 taus += sizes.of[slot, key]
             if budgeted := self._budgeted.get(slot):
                 fraction, key = budgeted
-                taus += budget.weight_range(sizes.metric[slot], options[slot.group])
+                taus += budget.weight_range(slot, sizes, options[slot.group])
                 taus.append(fraction * min(slot.state[key], 1.0))
         if counts:
             some = None if all(taking_part) else taking_part

@@ -13,8 +13,8 @@ from torch_sps.regularizers.metric import LONGEST_STEP, Metric, keeps_offset
 #: The share of `memory` that counts as brief.
 _BRIEF = 0.02
 #: A threshold's memory shortens once the rate is below this share of its peak. Networks prune
-#: better the later that is, but at 0.03 half of some small regressions ended on wrong variables.
-_SETTLING_RATE = 0.1
+#: better the later that is, but at 0.1 some small regressions no longer settle in time.
+_SETTLING_RATE = 0.2
 
 
 class Size(NamedTuple):

@@ -106,7 +106,7 @@ class Update:
             sizes = [self._sizes.of[pair] for pair in _pairs(term)]
             x = [self._x[slot] for slot in term.slots]
             if isinstance(op, Budget):
-                budget.apply(term, x, map(self._weights, term.slots), sizes)
+                budget.apply(term, x, self._weights, sizes)
             elif any(size.tau for size in sizes):
                 moving.append(term)
             else:  # with τ = 0 a penalty does nothing, and a constraint is a bare projection
@@ -215,10 +215,9 @@ class Update:
                 root_of_v.clamp_(min=force.mul_(self._roots[slot]))
         return root_of_v
 
-    def _weights(self, slot: Slot) -> Tensor:
-        """A new tensor with each entry's weight in a budget's score."""
-        least, most = budget.weight_range(self._sizes.metric[slot], self._options[slot.group])
-        return self._denominators[slot].div(self._roots[slot]).clamp_(least, most)
+    def _weights(self, slot: Slot, t: Tensor) -> Tensor:
+        held_to = budget.weight_range(slot, self._sizes, self._options[slot.group])
+        return held_to.weights(self._denominators[slot] / self._roots[slot], t)
 
     def _metric(self, slot: Slot) -> Tensor:
         if slot not in self._metrics:

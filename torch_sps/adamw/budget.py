@@ -5,8 +5,8 @@ d = t − x,    where θ is the highest score that had to go
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -14,23 +14,41 @@ from torch import Tensor
 from torch_sps import prox
 from torch_sps.adamw import budget_shards
 from torch_sps.adamw._options import Options
-from torch_sps.adamw._taus import Size
+from torch_sps.adamw._taus import Size, StepSizes
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.precision import full_precision
 from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import resolvents, shards
-from torch_sps.regularizers.layout import Term
-from torch_sps.regularizers.metric import QUIET, Scales
+from torch_sps.regularizers.layout import Slot, Term
+from torch_sps.regularizers.metric import QUIET
+
+#: From a slot and its t, a new tensor with each entry's weight in the squared score.
+Weigh = Callable[[Slot, Tensor], Tensor]
 
 # Under the root, so that a survivor that ties with θ is not a zero too many.
 _LEAST_KEPT = 1e-3
-# No entry weighs more than this many typical ones in a score: a loud input may be a useless one.
-_LOUD = 2.0
+# A loud input may be a useless one, whose weights are only the steps' noise. So an entry counts as
+# at most twice as loud as is typical, or once for every ten of the longest steps that it measures.
+_LOUD, _STEPS_OF_NOISE = 2.0, 10.0
 
 
-def weight_range(scales: Scales, group: Options) -> tuple[float, float]:
-    """What √v̂ is held to in a score. The lower end spares rows that have had no gradient."""
-    return QUIET * scales.typical + group.eps, _LOUD * scales.typical + group.eps
+class Range(NamedTuple):
+    """What √v̂ is held to in a score. The kernel reads these in this order."""
+
+    least: float  # which spares rows that have had no gradient
+    most: float
+    most_per_size: float  # of t
+
+    def weights(self, roots: Tensor, t: Tensor) -> Tensor:
+        """Each entry's weight in the squared score, written over its √v̂."""
+        most = t.abs().mul_(self.most_per_size).clamp_(min=self.most)
+        return roots.clamp_(min=self.least).clamp_(max=most)
+
+
+def weight_range(slot: Slot, sizes: StepSizes, group: Options) -> Range:
+    typical, noise = sizes.metric[slot].typical, _STEPS_OF_NOISE * sizes.entries[slot]["largest_lr"]
+    least, most = QUIET * typical + group.eps, _LOUD * typical + group.eps
+    return Range(least, most, typical / noise if noise else 0.0)
 
 
 def threshold_key(term: Term) -> str | None:
@@ -48,11 +66,11 @@ def initial_state(term: Term) -> dict[str, Tensor]:
     return {key: torch.zeros((), dtype=state_dtype(param), device=param.device)} if key else {}
 
 
-def apply(term: Term, xs: Sequence[Tensor], weights: Iterable[Tensor], sizes: list[Size]) -> None:
+def apply(term: Term, xs: Sequence[Tensor], weigh: Weigh, sizes: list[Size]) -> None:
     """Move the points `xs` onto the budget, and renew the offsets, both in place.
 
-    There is one point for each of the term's slots, on this rank's shard, with the weights for its
-    scores and its sizes. Until lr has been positive, τ is 0, and a step only projects.
+    There is one point for each of the term's slots, on this rank's shard, with its sizes. Until lr
+    has been positive, τ is 0, and a step only projects.
     """
     offsets = list(map(resolvents.dual, term.slots, term.keys))
     if not isinstance(term.op, ZeroBudget):
@@ -61,7 +79,7 @@ def apply(term: Term, xs: Sequence[Tensor], weights: Iterable[Tensor], sizes: li
     earlier_zeros = [
         x == 0 if len(slot.terms) > 1 else None for x, slot in zip(xs, term.slots, strict=True)
     ]
-    _choose_zeros(term, xs, offsets, weights, sizes)
+    _choose_zeros(term, xs, offsets, weigh, sizes)
     for x, zeros in zip(xs, earlier_zeros, strict=True):
         if zeros is not None:
             x.masked_fill_(zeros, 0)
@@ -71,15 +89,16 @@ def _choose_zeros(
     term: Term,
     xs: Sequence[Tensor],
     offsets: Sequence[Tensor],
-    weights: Iterable[Tensor],
+    weigh: Weigh,
     sizes: list[Size],
 ) -> None:
     op = cast(ZeroBudget, term.op)
     views = [budget_shards.ScoreView(op, i, slot.param) for i, slot in enumerate(term.slots)]
     scores = []
     # Until the cuts are known, x holds t and the offset's memory holds the scores.
-    for x, d, weight, view in zip(xs, offsets, weights, views, strict=True):
-        scores.append(view.scores(torch.mul(x.add_(d), weight.sqrt_(), out=d).abs_()))
+    for slot, x, d, view in zip(term.slots, xs, offsets, views, strict=True):
+        t = x.add_(d)
+        scores.append(view.scores(torch.mul(t, weigh(slot, t).sqrt_(), out=d).abs_()))
     cuts = op._cuts(scores, sum(view.count for view in views), budget_shards.Counts(views))
     key, state = threshold_key(term), term.slots[0].state
     if cuts is None:
