@@ -51,7 +51,9 @@ def test_groups_that_are_stepped_one_at_a_time_keep_their_state(regularizers):
         params = [torch.randn(9) for _ in range(3)]
         optimizer = ProxAdamW([{"params": [p]} for p in params], 0.05, regularizers=regularizers)
         groups = optimizer.param_groups
-        for _ in range(40):
+        for step in range(40):
+            for group in groups:
+                group["lr"] = 0.05 * min(step, 3)
             for param in params:
                 param.grad = param + torch.randn(9)
             for optimizer.param_groups in parts_of(groups):

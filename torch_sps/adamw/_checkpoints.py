@@ -65,7 +65,8 @@ def mark_format_2(states: Iterable[Any]) -> None:
 def convert_format_2(slot: Slot, options: Mapping[str, Any]) -> None:
     """Every dual was a force there, and the state held numbers that are now measured afresh."""
     state = slot.state
-    if not state.pop(_OF_FORMAT_2, False):
+    # ZeroRedundancyOptimizer writes a checkpoint into the state itself, so nothing has marked it.
+    if not (state.pop(_OF_FORMAT_2, False) or (state["step"] and "slope_dual_0" in state)):
         return
     group = read_options(options)
     mean = float(state.pop("exp_avg_sq_mean", 0.0)) / (1 - group.beta2 ** state["step"])

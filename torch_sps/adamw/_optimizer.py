@@ -138,10 +138,11 @@ class ProxAdamW(SplittingOptimizer):
     def _advance(self) -> None:
         # A GradScaler sets these two for the length of the call.
         found_inf, scale = getattr(self, "found_inf", 0), getattr(self, "grad_scale", None)
-        if found_inf or self._answer_probe():
+        if found_inf:
             return
         with uninterrupted(), torch.no_grad(), self._every_group() as hidden:
-            self._update(hidden, 1.0 if scale is None else float(scale))
+            if not self._answer_probe():
+                self._update(hidden, 1.0 if scale is None else float(scale))
 
     def _update(self, hidden: set[int], loss_scale: float) -> None:
         layout = self._begin_step()

@@ -3,7 +3,7 @@
 import enum
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch_sps import prox
 from torch_sps.adamw._options import Options
@@ -99,21 +99,31 @@ def advance(
     sizes: StepSizes,
 ) -> None:
     """Fill in each operator's sizes for the coming step."""
+    known: dict[tuple[Any, ...], tuple[Size, float]] = {}  # most tensors have one history
     for term, memory in terms:
         op = term.base
         for slot, key in zip(term.slots, term.keys, strict=True):
-            group, state = options[slot.group], slot.state
-            former, largest = state[f"tau_{key}"], max(state["largest_lr"], group.lr)
-            tau, reach = _next_tau(memory, former, largest, group), math.inf
-            if op.is_constraint:
-                reach = LONGEST_STEP * group.lr
-            elif op.is_convex and sizes.metric[slot].slopes[key]:  # or else it is a projection
-                reach = LONGEST_STEP * largest
-            sizes.of[slot, key] = Size(tau, reach, tau / former if tau < former else 1.0)
-            entries = sizes.entries.setdefault(slot, {"largest_lr": largest})
-            entries[f"tau_{key}"] = tau
+            state, tau_key = slot.state, "tau_" + key
+            # A function without a slope may be a projection that does not say so.
+            has_slope = not op.is_constraint and op.is_convex and sizes.metric[slot].slopes[key] > 0
+            history = state[tau_key], state["largest_lr"], op.is_constraint, has_slope
+            if (found := known.get(case := (id(memory), slot.group, history))) is None:
+                found = known[case] = _next_size(memory, options[slot.group], *history)
+            sizes.of[slot, key] = found[0]
+            entries = sizes.entries.setdefault(slot, {"largest_lr": found[1]})
+            entries[tau_key] = found[0].tau
             if type(op) is prox.Sparsity:
                 entries[f"strength_{key}"] = strengths[term.source]
+
+
+def _next_size(
+    memory: Memory, group: Options, former: float, largest: float, is_set: bool, has_slope: bool
+) -> tuple[Size, float]:
+    """From the former τ and the largest rate so far: the sizes, and the largest rate."""
+    largest = max(largest, group.lr)
+    tau = _next_tau(memory, former, largest, group)
+    reach = LONGEST_STEP * (group.lr if is_set else largest if has_slope else math.inf)
+    return Size(tau, reach, tau / former if tau < former else 1.0), largest
 
 
 def _next_tau(memory: Memory, tau: float, largest: float, group: Options) -> float:

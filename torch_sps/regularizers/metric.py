@@ -73,6 +73,13 @@ class Scales:
     #: Its typical √v̂, for a budget's scores.
     typical: float = 0.0
 
+    def slope_on(self, slot: Slot, layout: Layout) -> float:
+        """The sum of the slopes, at the strengths in force."""
+        total = 0.0
+        for key, term in slot.terms.items():
+            total += layout.strengths[term.source] * self.slopes[key]
+        return total
+
 
 class _Sums(NamedTuple):
     """Over the entries of one tensor, or of several."""
@@ -108,10 +115,17 @@ class Metric:
         self, layout: Layout, slots: Iterable[Slot], betas: Betas, loss_scale: float = 1.0
     ) -> dict[Slot, float]:
         """The least that √v̂ counts as, for those of the slots that have a regularizer."""
-        slots = [slot for slot in slots if slot.terms or slot.mapped]
-        if new := [slot for slot in slots if not self._knows(slot)]:
+        floors, new = {}, []
+        for slot in slots:
+            if held := self._known(slot):
+                floors[slot] = max(held.floor, held.slope_on(slot, layout))
+            elif slot.terms or slot.mapped:
+                new.append(slot)
+        if new:
             self._start(layout, layout.with_ties(new), betas, loss_scale)
-        return {slot: max(self[slot].floor, self._slope(layout, slot)) for slot in slots}
+            for slot in (*floors, *new):
+                floors[slot] = max(self[slot].floor, self[slot].slope_on(slot, layout))
+        return floors
 
     def review(self, layout: Layout, slots: Iterable[Slot], betas: Betas) -> list[Term]:
         """After a step: measure again after steps 1, 2, 4, …, and then once in each period.
@@ -123,22 +137,17 @@ class Metric:
 
     def save(self, layout: Layout) -> dict[str, Any]:
         """Values for a checkpoint's notes: a distributed one refuses new keys in the state."""
-        known = (slot for slot in layout.slots if self._knows(slot))
+        known = (slot for slot in layout.slots if self._known(slot))
         return {str(slot.position): list(vars(self[slot]).values()) for slot in known}
 
     def load(self, params: Sequence[Tensor], saved: Mapping[str, Any]) -> None:
         """Whatever is missing is measured at the next step."""
         self._scales = {params[int(at)]: Scales(*values) for at, values in saved.items()}
 
-    def _knows(self, slot: Slot) -> bool:
-        held = self._scales.get(slot.param)
-        return held is not None and slot.state["step"] > 0 and len(held.slopes) == len(slot.terms)
-
-    def _slope(self, layout: Layout, slot: Slot) -> float:
-        total, slopes = 0.0, self._scales[slot.param].slopes
-        for key, term in slot.terms.items():
-            total += layout.strengths[term.source] * slopes[key]
-        return total
+    def _known(self, slot: Slot) -> Scales | None:
+        """Its scales, unless its state was reset or it has gained a regularizer."""
+        held = self._scales.get(slot.param) if slot.state["step"] else None
+        return held if held and len(held.slopes) == len(slot.terms) else None
 
     def _start(self, layout: Layout, slots: list[Slot], betas: Betas, loss_scale: float) -> None:
         self._scales = {p: held for p, held in self._scales.items() if p in layout.slot_of}
@@ -167,7 +176,7 @@ class Metric:
                 self._weigh(term, sums)
                 continue
             pooled = _Sums(*map(sum, zip(*(sums[slot] for slot in term.slots), strict=True)))
-            slopes = max(self._slope(layout, slot) for slot in term.slots)
+            slopes = max(self[slot].slope_on(slot, layout) for slot in term.slots)
             if _is_stale(term, pooled, slopes):
                 torch._foreach_zero_(list(map(resolvents.dual, term.slots, term.keys)))
                 pooled = pooled._replace(coupled_force=min(pooled.coupled_force, pooled.gradient))
