@@ -119,7 +119,7 @@ def test_projecting_after_every_step_is_the_projected_extragradient_method(proje
 def test_a_change_after_every_step_is_reported_once():
     w = nn.Parameter(torch.ones(8))
     optimizer = SPSAdam([w], lr=0.01)
-    with pytest.warns(RuntimeWarning, match="after even steps only") as caught:
+    with pytest.warns(RuntimeWarning, match="changed after every step") as caught:
         for w.grad in torch.randn(20, 8).abs():
             optimizer.step()
             w.data.mul_(0.999)
