@@ -48,13 +48,12 @@ def descent_ascent(game: Game, players: list[Tensor], peak: float) -> None:
     torch._foreach_copy_(points, [total / (GRADIENTS + 1 - AVERAGE_FROM) for total in sums])
 
 
-def sps(game: Game, players: list[Tensor], peak: float, look: float = 1.0, **options: Any) -> None:
+def sps(game: Game, players: list[Tensor], peak: float, **options: Any) -> None:
     pairs = zip(players, game.operators, strict=True)
     groups: list[Any] = [{"params": players[:1]}, {"params": players[1:], "maximize": True}]
     optimizer = SPS(
         groups,
         peak,
-        rho=look * peak,
         regularizers=[{"params": [p], "prox": op} for p, op in pairs if type(op) is not prox.Zero],
         average_from=AVERAGE_FROM,
         **options,
@@ -70,7 +69,6 @@ METHODS: dict[str, Method] = {
     "descent-ascent": descent_ascent,
     "SPS as published": sps,
     "single call": partial(sps, single_call=True),
-    "single call, rho = lr/10": partial(sps, look=0.1, single_call=True),
 }
 
 

@@ -46,7 +46,7 @@ def sps_by_hand(iterations):
 def test_sps_is_logged_at_its_iterate_after_odd_and_even_steps(tmp_path, every, with_closure):
     z = torch.tensor(START, requires_grad=True)
     regularizers = [{"prox": prox.L1(WEIGHT)}, {"prox": prox.Box(-1.0, 1.0)}]
-    optimizer = SPS([z], LR, rho=RHO, tau=TAU, regularizers=regularizers)
+    optimizer = SPS([z], LR, rho=RHO, tau=TAU, dual_scale=TAU**-2, regularizers=regularizers)
 
     def closure():
         optimizer.zero_grad()

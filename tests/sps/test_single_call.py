@@ -128,9 +128,52 @@ def test_it_damps_a_game_that_descent_ascent_spirals_out_of():
 
 
 @PATHS
+def test_the_default_look_ahead_follows_the_cosine_of_successive_directions(fused):
+    curvature = np.linspace(0.01, 1.3, 30)
+    x = torch.ones(30, dtype=torch.float64)
+    optimizer = SPS([x], 1.0, single_call=True, fused=fused)
+    z, ahead, former, share, shares = np.ones(30), np.ones(30), None, 0.05, set()
+    for step, noise in enumerate(0.01 * np.random.default_rng(0).normal(size=(100, 30))):
+        g = curvature * ahead + noise
+        if step and step % 8 == 0:
+            c = g @ former / np.linalg.norm(g) / np.linalg.norm(former)
+            shares.add(share := max(-0.25, min(share + c / 8, 1 + 2 * c, 1)))
+        z, former = z - g, g
+        ahead = z - share * g
+        x.grad = torch.tensor(curvature) * x + torch.tensor(noise)
+        optimizer.step()
+        np.testing.assert_allclose(x, ahead, rtol=0, atol=1e-9)
+    assert len(shares) > 3
+
+
+@pytest.mark.parametrize("units", [1e-4, 1.0, 1e4])
+@pytest.mark.parametrize("size", [2, 5000])
+def test_it_bears_the_highest_rate_of_plain_descent(units, size):
+    curvature, x = units * torch.linspace(0.05, 1, size), torch.ones(size)
+    optimizer = SPS([x], 1.9 / units, single_call=True)
+    for _ in range(300):
+        x.grad = curvature * x
+        optimizer.step()
+    assert x.abs().max() < 1e-4
+
+
+def test_a_mean_on_the_simplex_has_the_zeros_of_the_latest_iterate():
+    x = torch.full((6,), 1 / 6)
+    options = {"regularizers": [{"prox": prox.Simplex()}], "single_call": True}
+    optimizer = SPS([x], 0.05, average_from=1, **options)
+    for _ in range(200):
+        x.grad = x - torch.tensor([0.7, 0.3, -1, -1, -1, -1])
+        optimizer.step()
+    optimizer.finalize()
+    assert not x[2:].any()
+    torch.testing.assert_close(x[:2], torch.tensor([0.7, 0.3]), rtol=0, atol=0.03)
+    assert x.sum() == pytest.approx(1, abs=1e-6)
+
+
+@PATHS
 @BOTH_FORMS
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("stop", [2, 5])
+@pytest.mark.parametrize("stop", [2, 5, 9])
 def test_it_resumes_to_the_bit(single_call, fused, dtype, stop):
     options = {"single_call": single_call, "average_from": 4, "fused": fused}
     first, second, whole = (setup(SPS, dtype, **options) for _ in range(3))
@@ -139,9 +182,9 @@ def test_it_resumes_to_the_bit(single_call, fused, dtype, stop):
         saved = through_a_file([part.state_dict() for part in first])
     for part, state in zip(second, saved, strict=True):
         part.load_state_dict(state)
-    train(*whole, range(9))
+    train(*whole, range(18))
     for run in (second, copy.deepcopy(first)):
-        train(*run, range(stop, 9))
+        train(*run, range(stop, 18))
         assert_identical(
             [weights(run[0]), solution_of(*run)], [weights(whole[0]), solution_of(*whole)]
         )
@@ -162,7 +205,7 @@ def test_a_checkpoint_of_the_other_form_is_refused(option, order):
 @pytest.mark.parametrize("after", ["a step", "a step without it", "finalize"])
 def test_training_goes_on_from_written_weights(after, fused):
     x, other = torch.zeros(4), torch.zeros(4)
-    optimizer = SPS([x, other], 0.01, single_call=True, fused=fused)
+    optimizer = SPS([x, other], 0.01, rho=0.01, single_call=True, fused=fused)
     for step in range(4):
         other.grad = torch.ones(4)
         x.grad = None if step == 3 and after == "a step without it" else other.grad

@@ -1,5 +1,7 @@
 """Training scripts that were written for Adam get the right result, or one warning."""
 
+import functools
+
 import pytest
 import torch
 from support.training import assert_identical, loss_on, network, setup, train, weights
@@ -123,3 +125,53 @@ def test_a_solution_is_reported_if_far_and_not_if_merely_sparse():
     model, optimizer = trained([nn.Linear(10, 16)], prox.GroupLasso(0.02, dim=1))
     optimizer.finalize()
     assert model[0].weight.eq(0).all(1).any()
+
+
+@pytest.mark.parametrize("method", [SPS, SPSAdam, functools.partial(SPS, single_call=True)])
+@pytest.mark.parametrize("size", [1.5, 8.0, 1e3])
+def test_rows_that_start_outside_a_ball_and_are_never_used_rest_on_it(method, size):
+    directions = torch.nn.functional.normalize(torch.randn(4, 16))
+    table = size * directions
+    optimizer = method([table], 0.05, regularizers=[{"prox": prox.L2Ball(1.0, dim=1)}])
+    for _ in range(200):
+        table.grad = table * torch.tensor([[1.0], [1], [0], [0]])
+        optimizer.step()
+    optimizer.finalize()
+    torch.testing.assert_close(table[2:], directions[2:], rtol=0, atol=1e-3)
+
+
+def test_a_prox_that_fails_in_the_first_step_leaves_the_start_where_it_was():
+    x, groups = torch.full((3,), 5.0), [{"prox": prox.Box(-1, 1)}, {"prox": lambda x, tau: 1 / 0}]
+    optimizer = SPS([x], 0.1, regularizers=groups, single_call=True)
+    x.grad = torch.ones(3)
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step()
+    assert x.tolist() == [5, 5, 5]
+
+
+@pytest.mark.parametrize(
+    ("options", "adversary", "warns"),
+    [
+        ({}, True, True),
+        ({}, False, False),
+        ({"betas": (0.5, 0.99)}, True, False),
+        ({"rho": 0.1}, True, False),
+    ],
+)
+def test_momentum_that_outlasts_the_look_ahead_in_a_game_warns(options, adversary, warns, recwarn):
+    x, y = torch.ones(1), torch.ones(1)
+    optimizer = SPSAdam([{"params": [x]}, {"params": [y], "maximize": adversary}], 0.01, **options)
+    x.grad, y.grad = y.clone(), x.clone()
+    optimizer.step()
+    assert any("betas=(0, " in str(w.message) for w in recwarn) == warns
+
+
+@pytest.mark.parametrize(("lr", "warns"), [(0.05, True), (1e-4, False)])
+def test_a_network_that_trains_far_outside_its_set_warns(lr, warns, recwarn):
+    weights = [torch.zeros(16, 16), torch.zeros(16, 16)]
+    optimizer = SPSAdam(weights, lr, (0.0, 0.99), regularizers=[{"prox": prox.Box(-0.01, 0.01)}])
+    for _ in range(260):
+        for weight in weights:
+            weight.grad = torch.randn(16, 16)
+        optimizer.step()
+    assert any("outside Box" in str(w.message) for w in recwarn) == warns

@@ -126,6 +126,7 @@ def test_a_joint_operator_takes_the_largest_scale(fused):
     s = np.array([3.0] + [0.5] * 20)
     resolvents = [published.cone(1.0), published.soft_threshold(0.1)]
     oracle = noisy_operator(21)
+    lam.data.fill_(1.01 * float(beta.detach().norm()))  # a start outside would be projected
     for z in published.metric_sps(
         flat(params), resolvents, noisy_operator(21), 30, 0.05, lambda g, _: (g, s), np.max
     ):
@@ -152,6 +153,7 @@ ADAM_CASES = {
 def test_sps_adam_is_sps_in_adams_metric(fused, case):
     op, resolvent, share, slope = ADAM_CASES[case]
     params = leaves((5, 19))
+    params[0].data.clamp_(-1, 0.5)  # a start outside would be projected
     regularizers = [{"prox": prox.L1(0.2)}, {"prox": op}]
     optimizer = SPSAdam(params, lr=0.02, scale=1.5, regularizers=regularizers, fused=fused)
     start, oracle = params[0].detach().numpy().copy(), noisy_operator(95)

@@ -223,12 +223,7 @@ def _floor(term: Term, sums: _Sums, slopes: float) -> float:
 
 def _local_sums(slot: Slot, betas: tuple[float, float], pulls: Mapping[Slot, Tensor]) -> Tensor:
     """This rank's share of `_Sums`, estimated from evenly spaced entries."""
-    size, count = slot.param.numel(), slot.state["step"]
-    stride = size // _SAMPLE + 1
-    while math.gcd(stride, size) > 1:  # so that it meets every row and every column
-        stride += 1
-    # However the rows are sharded, they are the same entries, and never a cone's bound.
-    first = (stride // 2 - shards.entries_before(slot.param)) % stride
+    count, (first, stride) = slot.state["step"], shards.spacing(slot.param, _SAMPLE)
 
     def sample(tensor: Tensor) -> Tensor:
         return in_memory_order(shards.local(tensor))[first::stride].contiguous()

@@ -140,6 +140,18 @@ def entries_before(param: Any) -> int:
     return before * (param.numel() // len(param))
 
 
+def spacing(param: Tensor, most: int) -> tuple[int, int]:
+    """The first place and the stride, in this rank's part, of a sample of at most `most` entries.
+
+    However the rows are sharded, they are the same entries, and never a cone's bound.
+    """
+    size = param.numel()
+    stride = size // most + 1
+    while math.gcd(stride, size) > 1 and size:  # so that it meets every row and every column
+        stride += 1
+    return (stride // 2 - entries_before(param)) % stride, stride
+
+
 def whole(part: Tensor, param: Any) -> Tensor:
     """Gather the ranks' parts of a tensor that is split as `param` is."""
     if not is_sharded(param):

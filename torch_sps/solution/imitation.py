@@ -29,15 +29,21 @@ def imitate(
     for family in ordered_families(slots):
         z = {slot: values(slot) for slot in family}
         with full_precision(family[0].param.device.type):
-            shaped = {term: _shaped(term, z, pattern(term)) for term in terms_on(family)}
+            patterned = {term: _patterned(term, z, pattern(term)) for term in terms_on(family)}
+            shaped = {term: _feasible(term, parts) for term, parts in patterned.items()}
             if all(_is_close(term, z, parts) for term, parts in shaped.items()):
                 continue
             resolved = [_resolved(term, family, parts) for term, parts in shaped.items()]
+            resolved += [
+                _resolved(term, family, parts)._replace(op=_Zeros())
+                for term, parts in patterned.items()
+                if _fills_zeros(term, parts, shaped[term])
+            ]
             point.update(reconciled(z, resolved))
     return point
 
 
-def _shaped(term: Term, z: dict[Slot, Tensor], like: list[Tensor] | None) -> list[Tensor]:
+def _patterned(term: Term, z: dict[Slot, Tensor], like: list[Tensor] | None) -> list[Tensor]:
     parts = [z[slot] for slot in term.slots]
     if like is not None:
         x, model = resolvents.join(term, parts), resolvents.join(term, like)
@@ -46,7 +52,19 @@ def _shaped(term: Term, z: dict[Slot, Tensor], like: list[Tensor] | None) -> lis
         for limit in rank_limits(placed):
             x = limit.op(x, 1.0)
         parts = resolvents.split(term, x)
+    return parts
+
+
+def _feasible(term: Term, parts: list[Tensor]) -> list[Tensor]:
     return resolvents.resolve_at(term, parts, 1.0) if term.op.is_constraint else parts
+
+
+def _fills_zeros(term: Term, before: list[Tensor], after: list[Tensor]) -> bool:
+    """Whether a projection undid zeros of its own kind, as the simplex's does to mend the sum."""
+    if not (term.op.is_constraint and term.op._structure == "zeros"):
+        return False
+    triples = zip(term.slots, before, after, strict=True)
+    return measures.total({slot: ((a == 0) & (b != 0)).sum() for slot, a, b in triples}) > 0
 
 
 def _is_close(term: Term, z: dict[Slot, Tensor], parts: list[Tensor]) -> bool:
@@ -74,7 +92,7 @@ def _resolved(term: Term, family: list[Slot], parts: list[Tensor]) -> Resolved:
 
 
 class _Zeros(Prox):
-    """Stands for a budget across tensors, which cannot read them end to end: keep its zeros."""
+    """Keeps zeros: those of a budget across tensors, which cannot read them end to end, say."""
 
     def __call__(self, x: Tensor, tau: float | Tensor) -> Tensor:
         return x.clone()

@@ -163,7 +163,7 @@ class Halves:
         if _on_any_rank(lasts and size < 2 * first_difference, slots):
             self.stage, self.rests = "testing", True
             self._length = max(self._length // 2, _SHORTEST)
-        elif _on_any_rank(lasts and size > 4 * (first_difference + first_gradient), slots):
+        elif _on_any_rank(lasts and size > first_difference + first_gradient, slots):
             self.stage = "cleared"
             warn(
                 "The gradient at the iterate has grown far beyond that at the look-ahead point, so "

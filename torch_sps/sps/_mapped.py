@@ -43,6 +43,11 @@ def pull_back(slopes: Mapping[Term, Tensor]) -> dict[Slot, Tensor]:
     return pulls
 
 
+def forces(terms: Iterable[Term]) -> dict[Slot, Tensor]:
+    """Σ Gᵀw, for each parameter."""
+    return pull_back({term: resolvents.mapped_dual(term) for term in terms})
+
+
 def is_moved(slot: Slot) -> bool:
     """Whether a map's regularizer moves this parameter, as it does even with no smooth part."""
     return bool(slot.mapped) and (slot.param.requires_grad or slot.param.grad is not None)

@@ -27,7 +27,9 @@ from torch_sps.sps._engine import Engine, Plans
 from torch_sps.sps._halves import Halves
 from torch_sps.sps._plain import SINGLE_CALL, Floors, Gradients, iterate
 from torch_sps.sps._rates import Rates, is_wrappers_rho, read_rates, rho_key
+from torch_sps.sps._reach import Reach
 from torch_sps.sps._review import Review
+from torch_sps.sps._start import from_inside_the_sets
 from torch_sps.sps._writes import Witness
 
 
@@ -47,15 +49,17 @@ class SPS(SplittingOptimizer):
                      w_i ← w_i − lr · dual_scale · (x_i − mean(x_1 … x_{n+1}))
 
     With `single_call=True` every call is the even one, and then looks ahead by the gradient that it
-    has just seen. That doubles the updates for each gradient, and no step is unlike another. The
-    convergence theorem does not cover it.
+    has just seen. That doubles the updates for each gradient, and no step is unlike another. It is
+    the form to take first, though the convergence theorem does not cover it.
 
     Args:
         params: Parameters or groups. A group can set each option from `lr` to `maximize`.
         lr: The step size α, which any scheduler can drive.
         rho: The look-ahead step at the first `lr`, by default equal to it. It follows √lr.
+            Under `single_call` the default shortens itself where it would make the steps zigzag.
             In a group whose `"rho"` is a wrapper's, it is called `"own_rho"`.
-        tau: The resolvents' step, by default ten times the first `lr`. Keep lr/τ below 2/(n + 1).
+        tau: The resolvents' step, by default ten times the first `lr`, or five under `single_call`.
+            Keep lr/τ below 2/(n + 1).
         scale: The group's metric: it multiplies lr, ρ and τ, and divides the dual step.
         dual_scale: The dual step over `lr`, by default 1/τ². The published method has 1.
         maximize: Ascend, as the adversary of a min-max game does.
@@ -109,7 +113,7 @@ class SPS(SplittingOptimizer):
     ) -> None:
         self._fused = None if fused is None else options.flag("fused", fused)
         self._check_finite = options.flag("check_finite", check_finite)
-        self._halves, self._review = Halves(), Review()
+        self._halves, self._review, self._reach = Halves(), Review(), Reach()
         super().__init__(params, self._checked(defaults), regularizers)
 
     @property
@@ -161,8 +165,9 @@ class SPS(SplittingOptimizer):
         if step % 64 == 0:
             self._review.gradients(given)
             self._review.divergence(layout.slots)
-            for group in groups if self._adam else ():
-                self._review.rho(group, self.defaults["rho"])
+            self._review.straying(layout, step)
+            if self._adam:
+                self._review.adam(groups, self.defaults["rho"])
         rates = self._rates()
         slots, absent = layout.slots, [slot for slot, grad in given.items() if grad is None]
         if absent:
@@ -172,7 +177,8 @@ class SPS(SplittingOptimizer):
         engine = self._plans_for(layout).engine(slots, self._allocate)
         floors = self._floors(layout, engine.slots)
         half = self._update if step % 2 else self._look_ahead
-        (self._iterate if self._single_call else half)(layout, engine, given, rates, floors)
+        with from_inside_the_sets(engine, groups):
+            (self._iterate if self._single_call else half)(layout, engine, given, rates, floors)
         self._end_step(engine.slots)
         for group, rate in zip(groups, rates, strict=True):
             group["step"] += 1
@@ -193,9 +199,14 @@ class SPS(SplittingOptimizer):
         for slot in engine.slots:
             if not slot.state["step"]:  # its first gradient is at z itself
                 shards.local(slot.state["z"]).copy_(shards.local(slot.param))
+        groups, reach = self.param_groups, self._reach
+        if reach.is_due(self._steps_taken()):
+            free = (s for s in engine.slots if groups[s.group][rho_key(groups[s.group])] is None)
+            reach = reach.reviewed(free, gradients, mapped.forces(engine.mapped), rates)
+            rates = self._rates_at(reach)
         self._update(layout, engine, gradients, rates, {})
-        duals = {term: resolvents.mapped_dual(term) for term in engine.mapped}
-        engine.look_again(gradients, rates, mapped.pull_back(duals))
+        self._reach.share = reach.share
+        engine.look_again(gradients, rates, mapped.forces(engine.mapped))
         self._witness.watch(layout.slots)
 
     def _look_ahead(
@@ -206,8 +217,7 @@ class SPS(SplittingOptimizer):
         rates: list[Rates],
         floors: Floors,
     ) -> None:
-        duals = {term: resolvents.mapped_dual(term) for term in engine.mapped}
-        engine.look_ahead(gradients, rates, mapped.pull_back(duals), floors)
+        engine.look_ahead(gradients, rates, mapped.forces(engine.mapped), floors)
         self._witness.watch(engine.slots)
 
     def _update(
@@ -310,8 +320,12 @@ class SPS(SplittingOptimizer):
         return layout.plans
 
     def _rates(self) -> list[Rates]:
+        return self._rates_at(self._reach)
+
+    def _rates_at(self, reach: Reach) -> list[Rates]:
+        share = reach.share if self._single_call else None
         counts = self._plans_for(self._live.layout or self._layout()).most_regularizers
-        return [read_rates(g, n) for g, n in zip(self.param_groups, counts, strict=True)]
+        return [read_rates(g, n, share) for g, n in zip(self.param_groups, counts, strict=True)]
 
     def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
         rates = self._rates()
@@ -350,11 +364,13 @@ class SPS(SplittingOptimizer):
 
     def _notes(self) -> dict[str, Any]:
         peaks = list(self._review.peaks.items())
-        return {**super()._notes(), "halves": self._halves.save(), "peaks": peaks}
+        own = {"halves": self._halves.save(), "peaks": peaks, "reach": self._reach.share}
+        return {**super()._notes(), **own}
 
     def _read_notes(self, notes: dict[str, Any]) -> None:
         super()._read_notes(notes)
         self._halves.load(notes.get("halves", {}))
+        self._reach.share = notes.get("reach", Reach().share)
         self._review.peaks = dict(notes.get("peaks", ()))
 
     def _after_load(self) -> None:
@@ -374,6 +390,7 @@ class SPS(SplittingOptimizer):
             self._witness.watch(self._live.layout.slots)
         if not any(state["step"] for state in states):
             self._halves.load({})
+            self._reach.share = Reach().share
 
     def __getstate__(self) -> dict[str, Any]:
         with self._showing_solution():
@@ -381,5 +398,5 @@ class SPS(SplittingOptimizer):
         return {**super().__getstate__(), "state": defaultdict(dict, held)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        earlier = {"_halves": Halves(), "_review": Review()} if "defaults" in state else {}
-        super().__setstate__(earlier | state)
+        earlier = {"_halves": Halves(), "_review": Review(), "_reach": Reach()}
+        super().__setstate__(earlier | state if "defaults" in state else state)

@@ -10,6 +10,9 @@ from torch_sps.foundation.options import positive
 
 # Stands in for τ in a group whose lr has been zero from the start, where nothing moves.
 _IDLE_TAU = 1e-12
+#: The default τ over the first lr. A longer one gives more zeros, and lets z stray further outside
+#: its sets. One call an iteration makes up for the zeros, with twice as many updates.
+_TAU, _SINGLE_CALL_TAU = 10, 5
 
 
 class Rates(NamedTuple):
@@ -40,17 +43,21 @@ def is_wrappers_rho(rho: Any) -> bool:
     )
 
 
-def read_rates(group: dict[str, Any], regularizers: int) -> Rates:
-    """`regularizers` is the largest number of them on any tensor of the group."""
+def read_rates(group: dict[str, Any], regularizers: int, reach: float | None) -> Rates:
+    """`regularizers` is the most on any tensor of the group. Only a single call has a `reach`."""
     # Anyone can write to a group, so its options are checked at each use.
     lr, scale = positive("lr", group["lr"], or_zero=True), positive("scale", group["scale"])
     first_lr = group["first_lr"] or lr
     rho = group[rho_key(group)]
-    rho = first_lr if rho is None else positive("rho", rho, or_zero=True)
+    if rho is None:
+        rho = first_lr if reach is None else reach * first_lr
+    else:
+        rho = positive("rho", rho, or_zero=True)
     rho *= math.sqrt(lr / (group["rho_lr"] or lr)) if lr else 0.0
     if group["tau"] is None:
         # The second term keeps lr/τ at half its stable limit, should a schedule raise lr.
-        tau = max(10 * first_lr, (regularizers + 1) * lr, _IDLE_TAU)
+        usual = (_TAU if reach is None else _SINGLE_CALL_TAU) * first_lr
+        tau = max(usual, (regularizers + 1) * lr, _IDLE_TAU)
     else:
         tau = positive("tau", group["tau"])
     dual_scale = group["dual_scale"]

@@ -1,14 +1,15 @@
 """Signs that a run will not give what its user expects. Each is reported once."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_sps.foundation.endings import warn
-from torch_sps.regularizers import measures, shards
-from torch_sps.regularizers.layout import Slot
+from torch_sps.regularizers import measures, resolvents, shards
+from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.sps._rates import rho_key
 
 #: A schedule that stays below this share of the constructor's lr does not take it for a rate.
 _LOW = 1 / 20
@@ -18,6 +19,8 @@ _SETTLED = 100
 _TELLING_SIZE = 100
 #: A norm that only geometric growth reaches. Float32 products of such weights are near overflow.
 _DIVERGED = 1e15
+#: A network's matrix that is this share of its norm outside a set is not held by it.
+_ASTRAY = 0.2
 
 
 class Review:
@@ -53,7 +56,25 @@ class Review:
             else:
                 self.peaks[index] = max(lr, peak)
 
-    def rho(self, group: dict[str, Any], default: float | None) -> None:
+    def adam(self, groups: list[dict[str, Any]], default_rho: float | None) -> None:
+        """Settings of SPSAdam that defeat its look-ahead."""
+        for group in groups:
+            self._foreign_rho(group, default_rho)
+            if any(other["maximize"] != group["maximize"] for other in groups):
+                self._momentum(group)
+
+    def _momentum(self, group: dict[str, Any]) -> None:
+        beta1, beta2 = map(float, group["betas"])
+        lag = beta1 / (1 - beta1) / 2  # in iterations, of two gradients each
+        if group["rho_lr"] and lag > (group[rho_key(group)] or group["rho_lr"]) / group["rho_lr"]:
+            self._once(
+                "momentum",
+                f"In this game, momentum with beta1 = {beta1:g} lags by {lag:.3g} iterations, "
+                "which is more than the look-ahead makes up for, so the players may spiral "
+                f"outwards. Pass betas=(0, {beta2:g}).",
+            )
+
+    def _foreign_rho(self, group: dict[str, Any], default: float | None) -> None:
         """SPSAdam's steps have the size of lr, so a much larger ρ in a group is someone else's."""
         is_ours = group["rho"] == default or "own_rho" in group or "initial_rho" in group
         if not is_ours and (group["rho"] or 0) > 10 * group["rho_lr"] > 0:
@@ -89,18 +110,38 @@ class Review:
                 self._once(
                     "diverged",
                     f"The run has diverged: {slot.name} has reached {size:.1e}. The step or the "
-                    "look-ahead is too long. Lower rho, which is lr by default, to a tenth of lr, "
-                    "or lower lr; in a game that circles, keep rho and lower lr alone.",
+                    "look-ahead is too long. Lower lr, or lower rho. SPS(single_call=True) chooses "
+                    "rho by itself, and bears about the lr of plain SGD.",
+                )
+
+    def straying(self, layout: Layout, step: int) -> None:
+        """The loss sees the training weights, so a constraint that they ignore does not act.
+
+        It is measured at steps 256, 512, 1,024, …, since it costs a projection.
+        """
+        if step < 2 * _SETTLED or step & (step - 1) or not _is_network(layout.slots):
+            return
+        for term in layout.terms:
+            slot = term.slots[0]
+            if "astray" in self._said or not (term.op.is_constraint and _is_telling(slot)):
+                continue
+            x = resolvents.join(term, [measures.current(slot) for slot in term.slots])
+            if (far := (resolvents.apply(term, x, 1.0) - x).norm() / x.norm()) > _ASTRAY:
+                self._once(
+                    "astray",
+                    f"The training weights of {slot.name} are {far:.0%} of their norm outside "
+                    f"{term.op!r}. Only solution() is feasible, so a critic is not being held "
+                    "while the generator learns from it. Use ProxAdamW, whose weights are feasible "
+                    "after every step, or lower lr.",
                 )
 
     def solution(self, point: Mapping[Slot, Tensor], iterate: Callable[[Slot], Tensor]) -> None:
         """In a network, a solution far from the trained weights is a model that nobody trained."""
-        is_network = sum(slot.param.dim() > 1 for slot in point) > 1
+        is_network = _is_network(point)
         for slot, x in point.items():
             if "solution" in self._said or not slot.terms or x.dim() < 2 or not x.numel():
                 continue
             z = iterate(slot)
-            is_telling = slot.state["step"] >= _SETTLED and slot.param.numel() >= _TELLING_SIZE
             if self._is_normalized.get(slot.position) and (
                 lost := int((z.flatten(1).any(1) & ~x.flatten(1).any(1)).sum())
             ):
@@ -111,7 +152,7 @@ class Review:
                     "Regularize the scale instead (BatchNorm's weight, weight_norm's g), or before "
                     "BatchNorm use ProxAdamW, which trains the sparse weights themselves.",
                 )
-            elif is_network and is_telling and (far := (x - z).norm() / z.norm()) > 0.5:
+            elif is_network and _is_telling(slot) and (far := (x - z).norm() / z.norm()) > 0.5:
                 self._once(
                     "solution",
                     f"The solution differs from the trained {slot.name} by {far:.0%}, and may "
@@ -124,3 +165,12 @@ class Review:
         if topic not in self._said:
             self._said.add(topic)
             warn(message)
+
+
+def _is_network(slots: Iterable[Slot]) -> bool:
+    return sum(slot.param.dim() > 1 for slot in slots) > 1
+
+
+def _is_telling(slot: Slot) -> bool:
+    param = slot.param
+    return slot.state["step"] >= _SETTLED and param.dim() > 1 and param.numel() >= _TELLING_SIZE
