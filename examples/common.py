@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from torch.optim import Optimizer
 from tqdm import tqdm
 
-from torch_sps import monitor
+from torch_sps import Lagrangian, monitor
 
 if TYPE_CHECKING:  # both are slow to import, and not every run needs them
     from matplotlib.figure import Figure
@@ -65,7 +65,7 @@ def batches(loader: Iterable[Any], steps: int) -> tqdm:
 
 @contextlib.contextmanager
 def tensorboard(
-    logdir: Path | None, optimizer: Optimizer | None = None, every: int = 100
+    logdir: Path | None, optimizer: Optimizer | Lagrangian | None = None, every: int = 100
 ) -> Iterator["SummaryWriter | None"]:
     """A writer that monitors the optimizer while the block runs, or None without a `logdir`."""
     if logdir is None:

@@ -9,6 +9,7 @@ from torch_sps.foundation.endings import (
     NotFiniteError,
     UnboundedError,
 )
+from torch_sps.lagrangian import Estimate, Lagrangian
 from torch_sps.newton import (
     AICN,
     AdaN,
@@ -30,8 +31,10 @@ __all__ = [
     "AdaNPlus",
     "ConvergenceWarning",
     "CubicNewton",
+    "Estimate",
     "GaussNewton",
     "InfeasibleError",
+    "Lagrangian",
     "LevenbergMarquardt",
     "Newton",
     "NoSolutionError",

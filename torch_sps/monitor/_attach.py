@@ -12,8 +12,10 @@ from torch.utils.hooks import RemovableHandle
 from torch_sps.adamw import ProxAdamW
 from torch_sps.foundation.checkpoint import CheckpointedOptimizer, unwrapped
 from torch_sps.foundation.closures import bookkeeping, random_state
+from torch_sps.lagrangian import Lagrangian
 from torch_sps.monitor._methods import Figures, Zeros, own_figures, rates
 from torch_sps.monitor._players import Players
+from torch_sps.monitor._terms import term_figures
 from torch_sps.regularizers import shards
 from torch_sps.sps import SPS
 
@@ -23,12 +25,17 @@ class _Writer(Protocol):
 
 
 def attach(
-    optimizer: Optimizer, writer: _Writer | None, every: int = 100, *, prefix: str = ""
+    optimizer: Optimizer | Lagrangian,
+    writer: _Writer | None,
+    every: int = 100,
+    *,
+    prefix: str = "",
 ) -> RemovableHandle:
     """Log the optimizer's figures after every `every`-th `step()`, until `.remove()` is called.
 
     Every optimizer logs, for each parameter group, the norms of its weights, gradient and update,
-    and the cosine between successive updates. In a game, those groups are the players.
+    and the cosine between successive updates. In a game, those groups are the players. A
+    `Lagrangian` adds each term's value, limit and multiplier.
 
     Splitting methods add residuals, step sizes, dual norms, sparsity, penalty and violation; Newton
     methods the loss, the gradient's norm, H, λ, trials and solver iterations. ProxAdamW adds each
@@ -37,13 +44,14 @@ def attach(
     changed by one bit.
 
     Args:
-        optimizer: Any `torch.optim.Optimizer`, or a trainer's wrapper around one.
+        optimizer: Any `torch.optim.Optimizer`, a trainer's wrapper around one, or a `Lagrangian`.
         writer: A `SummaryWriter`, or anything with `add_scalar(tag, value, step)`. With sharded
             parameters every rank must attach, with None on those that do not write.
         every: The number of steps between logs.
         prefix: A folder for the tags, to tell two optimizers on one writer apart.
     """
-    optimizer = unwrapped(optimizer)
+    game = optimizer if isinstance(optimizer, Lagrangian) else None
+    optimizer = unwrapped(optimizer.optimizer if isinstance(optimizer, Lagrangian) else optimizer)
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"attach() takes an optimizer; got {type(optimizer).__name__}.")
     if writer is not None and not callable(getattr(writer, "add_scalar", None)):
@@ -54,12 +62,12 @@ def attach(
     if isinstance(every, bool) or not hasattr(every, "__index__") or every < 1:
         raise ValueError(f"every must be a whole number of steps, at least 1; got {every!r}.")
     folder = f"{prefix.rstrip('/')}/" if prefix else ""
-    return optimizer.register_step_post_hook(_Hook(writer, operator.index(every), folder))
+    return optimizer.register_step_post_hook(_Hook(writer, operator.index(every), folder, game))
 
 
 class _Hook:
-    def __init__(self, writer: _Writer | None, every: int, folder: str) -> None:
-        self.writer, self.every, self.folder = writer, every, folder
+    def __init__(self, writer: _Writer | None, every: int, folder: str, game: Lagrangian | None) -> None:
+        self.writer, self.every, self.folder, self.game = writer, every, folder, game
         self.last_step = 0
         self.zeros, self.players = Zeros(), Players(every)
 
@@ -93,6 +101,8 @@ class _Hook:
                 is_ours = isinstance(optimizer, CheckpointedOptimizer)
                 self._write(own_figures(optimizer) if is_ours else rates(optimizer), step)
                 self._write(self.players.figures(optimizer, step), step)
+                if self.game is not None:
+                    self._write(term_figures(self.game), step)
                 if isinstance(optimizer, ProxAdamW):
                     self._write(self.zeros.figures(optimizer), step)
 

@@ -23,6 +23,7 @@ from torch_sps.prox.nonconvex.concave import L0, MCP, SCAD
 from torch_sps.prox.nonconvex.manifolds import Orthogonal, Sphere
 from torch_sps.prox.norms import L2, L1Ball, L2Ball, LInf, Simplex
 from torch_sps.prox.registry import available, get, register
+from torch_sps.prox.risks import CVaR, Max
 from torch_sps.prox.sequences import Monotone, SortedL1, TotalVariation
 from torch_sps.prox.sets import AffineSet, HalfSpace, SecondOrderCone
 
@@ -35,6 +36,7 @@ __all__ = [
     "AffineSet",
     "Box",
     "Budget",
+    "CVaR",
     "ElasticNet",
     "GroupLasso",
     "HalfSpace",
@@ -44,6 +46,7 @@ __all__ = [
     "L2Ball",
     "LInf",
     "LInfBall",
+    "Max",
     "Monotone",
     "NofM",
     "NonNegative",

@@ -84,3 +84,22 @@ def onto_simplex(rows: Tensor, radius: float, steps: Tensor | None = None) -> Te
     is_far = rows.amax(1, keepdim=True).abs() > 2 * radius
     shifted = rows - torch.where(is_far, (rows / each).amax(1, keepdim=True), 0.0) * each
     return (shifted - water_level(shifted, radius, steps) * each).clamp(min=0)
+
+
+def onto_capped_simplex(
+    rows: Tensor, total: float | Tensor, cap: float | Tensor, steps: Tensor | None = None
+) -> Tensor:
+    """The nearest rows of that sum within [0, cap], in the norm Σ x² / steps.
+
+    They are clamp(row − θ·steps, 0, cap). As θ falls, their sum rises piecewise linearly: an entry
+    adds its step to the slope when it leaves zero, and takes it away when it reaches the cap.
+    """
+    steps = torch.ones_like(rows) if steps is None else steps
+    kinks, order = (torch.cat([rows, rows - cap], 1) / steps.repeat(1, 2)).sort(1, descending=True)
+    slopes = torch.cat([steps, -steps], 1).gather(1, order).cumsum(1)[:, :-1]
+    rises = slopes * (kinks[:, :-1] - kinks[:, 1:])
+    sums = rises.cumsum(1)
+    piece = (sums < total).sum(1, keepdim=True).clamp(max=sums.shape[1] - 1)
+    slope = slopes.gather(1, piece).clamp(min=torch.finfo(rows.dtype).tiny)
+    level = kinks.gather(1, piece) - (total - (sums - rises).gather(1, piece)) / slope
+    return (rows - level * steps).clamp(min=0).clamp(max=cap)
