@@ -2,6 +2,7 @@
 
 import functools
 import math
+import random
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,8 +77,13 @@ def misses(a9a: Path) -> Task:
 
     def evaluate(model: nn.Module, rows: Tensor) -> Values:
         logits, positive = model(x[rows])[:, 0], y[rows]
-        loss, theirs = F.binary_cross_entropy_with_logits(logits, positive.float()), logits[positive]
-        return Values(loss, (-theirs).sigmoid().mean(), (theirs <= 0).float().mean(), positive.sum())
+        loss, theirs = (
+            F.binary_cross_entropy_with_logits(logits, positive.float()),
+            logits[positive],
+        )
+        return Values(
+            loss, (-theirs).sigmoid().mean(), (theirs <= 0).float().mean(), positive.sum()
+        )
 
     return Task(mlp(123, 32, 1), evaluate, len(x), 256, 0.1, 0.6)
 
@@ -183,7 +189,9 @@ def portfolio() -> Task:
         gains = returns[rows] @ model[0].softmax(0)
         return Values(gains.var(), 0.1 - gains.mean())
 
-    return Task(lambda: nn.ParameterList([torch.zeros(30)]), evaluate, 5000, 250, 0.02, 0.1, lr=3e-2)
+    return Task(
+        lambda: nn.ParameterList([torch.zeros(30)]), evaluate, 5000, 250, 0.02, 0.1, lr=3e-2
+    )
 
 
 def overshoots() -> Task:
@@ -195,7 +203,9 @@ def overshoots() -> Task:
         errors = 100 * model(x[rows])[:, 0] - y[rows]
         return Values(errors.square().mean(), (-errors).relu().mean())
 
-    return Task(mlp(10, 8, 1), evaluate, len(x), 34, 5.0, 400, optimizer=torch.optim.RMSprop, steps=1000)
+    return Task(
+        mlp(10, 8, 1), evaluate, len(x), 34, 5.0, 400, optimizer=torch.optim.RMSprop, steps=1000
+    )
 
 
 def smoothness() -> Task:
@@ -269,8 +279,25 @@ def bending() -> Task:
     return Task(build, evaluate, 1, 1, 1e-3, 3000, lr=2e-2, steps=3000)
 
 
+def varied(task: Task, seed: int) -> Task:
+    """The task with another limit, batch, length, rate and optimizer, drawn at random."""
+    draw = random.Random(seed)
+    adaptive = [
+        functools.partial(torch.optim.AdamW, betas=(0.9, 0.95)),
+        torch.optim.RMSprop,
+        torch.optim.Adam,
+    ]
+    is_adam = task.optimizer is torch.optim.Adam
+    return task._replace(
+        limit=task.limit * draw.uniform(0.9, 1.5),
+        batch=min(task.rows, max(1, round(task.batch * 2 ** draw.uniform(-1, 1)))),
+        steps=draw.randint(1500, 4000),
+        lr=task.lr * 2 ** draw.uniform(-1, 1),
+        optimizer=draw.choice(adaptive) if is_adam else task.optimizer,
+    )
+
+
 def tasks(a9a: Path, root: Path) -> dict[str, Callable[[], Task]]:
-    """The rule's constants were chosen on the first twelve."""
     return {
         "parity": functools.partial(parity, a9a),
         "misses": functools.partial(misses, a9a),

@@ -79,16 +79,24 @@ def nu_pi(task: Task, optimizer: Any, gain: float, lead: float) -> Callable[[Val
     def step(values: Values) -> None:
         over, rows = excess(values.value), values.rows
         if not made:
-            kind = cooper.multipliers.DenseMultiplier if rows is None else cooper.multipliers.IndexedMultiplier
+            kind = (
+                cooper.multipliers.DenseMultiplier
+                if rows is None
+                else cooper.multipliers.IndexedMultiplier
+            )
             multiplier = kind(len(over) if rows is None else task.rows)
-            problem.limit = cooper.Constraint(cooper.ConstraintType.INEQUALITY, multiplier=multiplier)
+            problem.limit = cooper.Constraint(
+                cooper.ConstraintType.INEQUALITY, multiplier=multiplier
+            )
             rate = gain * task.price / task.limit
             visits = 1 if rows is None else task.rows // task.batch  # steps between two
             options = {"Ki": rate * visits, "Kp": rate * lead, "ema_nu": 0.95**visits}
             dual = cooper.optim.nuPI(multiplier.parameters(), 1.0, maximize=True, **options)
             made.append(cooper.optim.SimultaneousOptimizer(problem, optimizer, dual))
         strict = None if values.exact is None else excess(values.exact)
-        state = cooper.CMPState(values.loss, {problem.limit: cooper.ConstraintState(over, rows, strict)})
+        state = cooper.CMPState(
+            values.loss, {problem.limit: cooper.ConstraintState(over, rows, strict)}
+        )
         made[0].roll({"state": state})
 
     return step
@@ -101,12 +109,16 @@ def worst_of(_: Task, optimizer: Any) -> Callable[[Values], None]:
 
 def group_dro(_: Task, optimizer: Any, rate: float) -> Callable[[Values], None]:
     logs = torch.zeros(10)
-    return lambda v: descend(optimizer, logs.add_(v.value.detach(), alpha=rate).softmax(0) @ v.value)
+    return lambda v: descend(
+        optimizer, logs.add_(v.value.detach(), alpha=rate).softmax(0) @ v.value
+    )
 
 
 def batches(task: Task) -> Iterator[Tensor]:
     while True:
-        yield from torch.randperm(task.rows)[: task.rows // task.batch * task.batch].split(task.batch)
+        yield from torch.randperm(task.rows)[: task.rows // task.batch * task.batch].split(
+            task.batch
+        )
 
 
 def training(task: Task, method: Method, seed: int) -> Iterator[Any]:
@@ -139,16 +151,18 @@ def outcome(task: Task, method: Method, seeds: Sequence[int] = SEEDS) -> Outcome
     return Outcome(statistics.mean(losses), max(worsts) / task.limit - 1)
 
 
-def tuned_cooper(task: Task) -> Outcome:
+def tuned_cooper(task: Task, seeds: Sequence[int] = SEEDS) -> Outcome:
     """The least objective among the settings that meet the limit, or else the least excess."""
     grid = itertools.product((0.001, 0.004, 0.016), (10, 100))
-    outcomes = [outcome(task, partial(nu_pi, gain=gain, lead=lead)) for gain, lead in grid]
+    outcomes = [outcome(task, partial(nu_pi, gain=gain, lead=lead), seeds) for gain, lead in grid]
     return min(outcomes, key=lambda each: (max(each.excess, TOLERANCE), each.objective))
 
 
 def in_other_units(task: Task) -> str:
     corners = (1e-3, 1e3), (1e3, 1e-3)
-    return ", ".join(str(outcome(task, partial(ours, of_loss=a, of_value=b), [0])) for a, b in corners)
+    return ", ".join(
+        str(outcome(task, partial(ours, of_loss=a, of_value=b), [0])) for a, b in corners
+    )
 
 
 def step_cost(task: Task) -> str:
@@ -185,7 +199,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("a9a", type=Path, help="the LIBSVM file of that name")
     parser.add_argument("root", type=Path, help="a folder with FashionMNIST/raw/")
-    parser.add_argument("--only", nargs="+", choices=[*columns, "worst"], default=[*columns, "worst"])
+    parts = [*columns, "worst", "drawn"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)
@@ -195,6 +210,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name, build in tasks.items() if chosen else ():
         task = build()
         print(f"| {name} | {' | '.join(str(columns[each](task)) for each in chosen)} |", flush=True)
+    for seed, (name, build) in enumerate(tasks.items(), 500) if "drawn" in args.only else ():
+        task = limit_tasks.varied(build(), seed)
+        cells = outcome(task, ours, [seed]), tuned_cooper(task, [seed])
+        print(f"| {name}, varied | {' | '.join(map(str, cells))} |", flush=True)
     if "worst" in args.only:
         print("The worst class's loss:", worst_class(tasks["classes"]()))
 

@@ -51,7 +51,7 @@ def test_agrees_with_cvxpy(name):
             # An interior-point method gives the minimizer to only the root of its gap.
             assert result.numpy() == pytest.approx(u.value, abs=3e-4), (kind, tau)
             u.value = result.numpy()
-            assert problem.objective.value <= least + 1e-8 * (1 + least), (kind, tau)
+            assert problem.objective.value <= least + 1e-8 * (1 + abs(least)), (kind, tau)
             assert all(np.max(c.violation()) < 1e-12 for c in constraints), kind
 
 

@@ -39,7 +39,7 @@ class Subclass(DuckTyped, prox.Prox):
 def test_names_are_the_classes_in_snake_case():
     for name in set(prox.__all__) - {"Budget", "Prox", "available", "get", "register"}:
         snake = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()
-        snake = snake.replace("nof_m", "n_of_m")
+        snake = snake.replace("nof_m", "n_of_m").replace("c_va_r", "cvar")
         assert snake in prox.available()
         assert registry._REGISTRY[snake] is getattr(prox, name)
 

@@ -39,6 +39,13 @@ CASES = {
     "squared_l2": (prox.SquaredL2(0.7), lambda u: 0.35 * cp.sum_squares(u)),
     "l_inf": (prox.LInf(2.0), lambda u: 2 * cp.max(cp.abs(u))),
     "l_inf dim": (prox.LInf(2.0, dim=0), lambda u: 2 * cp.sum(cp.max(cp.abs(u), axis=0))),
+    "max": (prox.Max(2.0), lambda u: 2 * cp.max(u)),
+    "max dim": (prox.Max(dim=0), lambda u: cp.sum(cp.max(u, axis=0))),
+    "cvar": (prox.CVaR(0.3, 4.0), lambda u: 4 * cp.cvar(flat(u), 0.7)),
+    "cvar dim": (
+        prox.CVaR(0.5, dim=1),
+        lambda u: sum(cp.sum_largest(u[i], 2) for i in range(4)) / 2,
+    ),
     "elastic_net": (
         prox.ElasticNet(0.4, 3.0),
         lambda u: 0.4 * cp.sum(cp.abs(u)) + 1.5 * cp.sum_squares(u),

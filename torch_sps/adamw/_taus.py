@@ -78,7 +78,7 @@ def memories(order: Iterable[Term]) -> dict[Term, Memory]:
         elif isinstance(op, prox.L1Ball | prox.NuclearBall) and held.isdisjoint(term.slots):
             found[term] = Memory.LONG if isinstance(op, prox.L1Ball) else Memory.BRIEF
             held.update(term.slots)
-        elif isinstance(op, prox.LInf):  # which has no zeros to keep
+        elif isinstance(op, prox.LInf | prox.Max | prox.CVaR):  # which have no zeros to keep
             found[term] = Memory.BRIEF
         else:
             found[term] = Memory.SHORT if op.is_constraint else Memory.LONG

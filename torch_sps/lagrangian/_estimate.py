@@ -17,6 +17,9 @@ from torch import Tensor
 from torch_sps.foundation.endings import NotFiniteError
 from torch_sps.prox.builtin import broadcasts
 
+#: Beyond this, the squares in the rule would overflow.
+_LARGEST = 1e75
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
@@ -65,10 +68,11 @@ def read(name: str, given: Estimate) -> Sample:
     counts = _ones(len(held)) if given.count is None else _counts(name, given.count, shape)
     if np.count_nonzero(counts) < len(counts):
         values, held = np.where(counts > 0, values, 0), np.where(counts > 0, held, 0)
-    if not math.isfinite(values.dot(held)):
+    if not all(map(_is_finite, (values, held))):
         raise NotFiniteError(
             f"{name} is not finite. Nothing was changed. If a group can be absent from a batch, "
-            "pass Estimate(value, count=samples in each group); if the run is diverging, lower lr."
+            "pass Estimate(value, count=samples in each group). If the run is diverging, lower lr, "
+            "and check that the limit can be met."
         )
     if given.index is None:
         return Sample(held, counts, None, shape)
@@ -80,7 +84,9 @@ def read(name: str, given: Estimate) -> Sample:
 def pooled(samples: Sequence[Sample]) -> Sample:
     """One sample from several of a term, in which each entry comes once."""
     first = samples[0]
-    if len(samples) == 1 and (first.places is None or len({*first.places.tolist()}) == len(first.places)):
+    if len(samples) == 1 and (
+        first.places is None or len({*first.places.tolist()}) == len(first.places)
+    ):
         return first
     if first.places is None:
         places, counts = None, np.sum([s.counts for s in samples], 0)
@@ -91,6 +97,10 @@ def pooled(samples: Sequence[Sample]) -> Sample:
         counts, sums = np.bincount(slots, each), np.bincount(slots, each * values)
     shape = max(sample.shape for sample in samples)
     return Sample(sums / np.where(counts > 0, counts, 1), counts, places, shape)
+
+
+def _is_finite(flat: np.ndarray) -> bool:
+    return abs(flat[0]) < _LARGEST if len(flat) == 1 else np.abs(flat).max(initial=0) < _LARGEST
 
 
 def _on_host(given: Any) -> np.ndarray:
@@ -118,7 +128,7 @@ def _counts(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
             )
         counts = np.broadcast_to(counts, shape)
     counts = counts.ravel()
-    if np.count_nonzero(counts < 0) or not math.isfinite(counts.dot(counts)):
+    if np.count_nonzero(counts < 0) or not _is_finite(counts):
         raise ValueError(f"The `count` of {name} must be finite, and zero or more.")
     return counts
 

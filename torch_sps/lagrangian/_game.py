@@ -65,7 +65,9 @@ class Lagrangian:
         if not isinstance(self.optimizer, Optimizer):
             raise TypeError(f"Lagrangian takes an optimizer first; got {type(optimizer).__name__}.")
         if not terms:
-            raise TypeError("Lagrangian needs a term, as in Lagrangian(optimizer, gap=prox.Box(...)).")
+            raise TypeError(
+                "Lagrangian needs a term, as in Lagrangian(optimizer, gap=prox.Box(...))."
+            )
         hooks = self.optimizer._optimizer_step_post_hooks.values()
         if any(isinstance(getattr(hook, "__self__", None), Lagrangian) for hook in hooks):
             raise ValueError(
@@ -99,7 +101,9 @@ class Lagrangian:
         if not is_training and loss is not None and not self._searches():
             return loss
         if loss is not None and not self._searches() and math.isnan(loss.item()):
-            raise NotFiniteError("The loss is NaN. Nothing was changed. Skip the batch, or lower lr.")
+            raise NotFiniteError(
+                "The loss is NaN. Nothing was changed. Skip the batch, or lower lr."
+            )
 
         samples = {name: read(name, estimate) for name, estimate in given.items()}
         fitted, tails, penalties, limits = {}, {}, [], []
@@ -110,7 +114,9 @@ class Lagrangian:
             else:
                 fitted[name] = term.fitted(sample, estimate.value)
                 weights = fitted[name].weights(sample)
-            (limits if term.op.is_constraint else penalties).append(pull(estimate.value, weights, sample))
+            (limits if term.op.is_constraint else penalties).append(
+                pull(estimate.value, weights, sample)
+            )
 
         if is_training:
             objective = _total([*([] if loss is None else [loss]), *penalties])
@@ -159,8 +165,12 @@ class Lagrangian:
             pair, shape = (weights, sample.values), sample.shape
         else:
             pair, shape = (np.zeros(1), np.full(1, math.nan)), ()
-        dtype = torch.promote_types(self.optimizer.param_groups[0]["params"][0].dtype, torch.float32)
-        y, mean = (torch.tensor(each, dtype=dtype.to_real(), device="cpu").view(shape) for each in pair)
+        dtype = torch.promote_types(
+            self.optimizer.param_groups[0]["params"][0].dtype, torch.float32
+        )
+        y, mean = (
+            torch.tensor(each, dtype=dtype.to_real(), device="cpu").view(shape) for each in pair
+        )
         return y, mean
 
     def _check_names(self, names: Any) -> None:
@@ -192,7 +202,7 @@ class Lagrangian:
     ) -> None:
         directions, measurement = held.directions(sample), None
         if directions and all(seen.name != name for seen in (*self._local, *self._pending)):
-            entries = int(np.count_nonzero(sample.counts)) if len(held.units.unit) == 1 else 1
+            entries = int(np.count_nonzero(sample.counts)) if len(held.units) == 1 else 1
             measurement = measure(objective, value, directions, entries)
         self._local.append(_Seen(name, sample, measurement))
 
@@ -213,9 +223,11 @@ class Lagrangian:
         self._pending, self._local = [s for rank in (self._pending, *everyone) for s in rank], []
         rates = (group.get("lr") for group in optimizer.param_groups)
         lr = sum(1.0 if rate is None else float(rate) for rate in rates)
-        is_half = isinstance(optimizer, SPS) and optimizer._steps_taken() % optimizer._calls_an_iteration
+        is_half = (
+            isinstance(optimizer, SPS) and optimizer._steps_taken() % optimizer._calls_an_iteration
+        )
         # A GradScaler leaves it to a fused optimizer to skip the step.
-        if self._pending and lr and not (is_half or getattr(optimizer, "found_inf", None)):
+        if lr and not (is_half or getattr(optimizer, "found_inf", None)):
             self._update(lr)
 
     def _update(self, lr: float) -> None:
@@ -240,7 +252,9 @@ class Lagrangian:
                 )
         for name, term in self._terms.items() if self._updates == _FORGOTTEN else ():
             if term.multipliers is None and name not in self._tails:
-                self._warn_once(name, f"The term {name} has had no value. Call game(loss, {name}=...).")
+                self._warn_once(
+                    name, f"The term {name} has had no value. Call game(loss, {name}=...)."
+                )
 
     def _warn_once(self, name: str, message: str) -> None:
         if name not in self._said:

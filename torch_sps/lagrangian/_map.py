@@ -28,7 +28,9 @@ class Map:
         picks = torch.eye(shape.numel(), dtype=offset.dtype, device=offset.device)
         rows = torch.stack([mapping.adjoint(pick.view(shape))[0].flatten() for pick in picks])
         matrix, size = rows.cpu().double().numpy(), like.numel()
-        return cls(matrix, offset.cpu().double().numpy(), np.zeros(size), np.ones(size), matrix != 0)
+        return cls(
+            matrix, offset.cpu().double().numpy(), np.zeros(size), np.ones(size), matrix != 0
+        )
 
     def image(self, sample: Sample) -> Sample:
         """The outputs whose inputs have all come, in this batch or since the output last moved."""

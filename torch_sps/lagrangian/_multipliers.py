@@ -17,6 +17,8 @@ from torch_sps.prox import Prox
 
 #: Below this share of its unit a multiplier moves by addition, and above it by factors.
 _KNEE = 0.4
+#: The same for a penalty, whose unit is its slope. Easy groups then keep little of the weight.
+_PENALTY_KNEE = 0.1
 #: In units. The loss is then all but ignored, so more would only swamp the optimizer's moments.
 _CEILING = 50.0
 #: A limit is out of reach if, over this many updates near the ceiling, its excess does not fall
@@ -25,7 +27,9 @@ _PATIENCE, _PROGRESS = 256, 0.9
 
 
 class Multipliers:
-    def __init__(self, op: Prox, shape: tuple[int, ...], is_indexed: bool, mapping: Map | None) -> None:
+    def __init__(
+        self, op: Prox, shape: tuple[int, ...], is_indexed: bool, mapping: Map | None
+    ) -> None:
         #: `shape` is that of the user's value, and the operator's is that after the map.
         self.shape, self.is_indexed, self.map = shape, is_indexed, mapping
         self.operator = operators.build(op, mapping.offset.shape if mapping else shape, is_indexed)
@@ -63,8 +67,10 @@ class Multipliers:
         if not (self.operator.op.is_constraint and is_due(self.updates)):
             return {}
         size = self.table.shape[1] if sample.places is None else len(sample.places)
-        if len(self.units.unit) > 1:
-            return {k: self._pulled(np.eye(size)[k], sample) for k in self.units.wanted(self.updates)}
+        if len(self.units) > 1:
+            return {
+                k: self._pulled(np.eye(size)[k], sample) for k in self.units.wanted(self.updates)
+            }
         # Under random signs the squared norms add up, and no two gradients cancel.
         signs = np.random.default_rng(self.updates).choice([-1.0, 1.0], size)
         return {0: self._pulled(signs, sample)}
@@ -99,7 +105,9 @@ class Multipliers:
 
     def save(self) -> dict[str, Any]:
         parts = {"units": self.units, "map": self.map}
-        saved = {key: part and dataclasses.asdict(part) for key, part in parts.items()}
+        saved = {
+            key: None if part is None else dataclasses.asdict(part) for key, part in parts.items()
+        }
         return saved | {key: getattr(self, key) for key in ("shape", "is_indexed", *_CARRIED)}
 
     @classmethod
@@ -119,11 +127,11 @@ class Multipliers:
         x[at] = value
         if not self.operator.op.is_constraint:
             slope = self.operator.slope(x) or np.abs(state.multiplier).mean() or 1.0
-            self.knee[:], self.ceiling[:] = _KNEE * slope, math.inf
+            self.knee[:], self.ceiling[:] = _PENALTY_KNEE * slope, math.inf
             return
         if measurements:
             spread, widest = state.spread, state.widest
-            if len(self.units.unit) == 1:
+            if len(self.units) == 1:
                 spread, widest = spread.sum(keepdims=True), widest.sum(keepdims=True)
             self.units.absorb(measurements, spread / np.where(widest > 0, widest, math.inf))
         sizes = np.maximum(state.widest, np.abs(x))

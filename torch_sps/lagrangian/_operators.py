@@ -18,7 +18,7 @@ class Operator:
 
     def __init__(self, op: Prox, shape: tuple[int, ...], are_alike: bool) -> None:
         op.check_shape(shape)
-        self.op, self.shape = op, shape
+        self.op, self.shape, self.are_alike = op, shape, are_alike
         self.couples = bool(op.coupled_dims(len(shape)))
         #: Whether the entries share one scale, since they are alike or the operator couples them.
         self.is_pooled = self.couples or are_alike
@@ -28,7 +28,13 @@ class Operator:
         return np.zeros(self.shape).ravel()
 
     def ascend(
-        self, y: np.ndarray, at: Places, value: Numbers, steps: Numbers, mean: np.ndarray, margin: Numbers
+        self,
+        y: np.ndarray,
+        at: Places,
+        value: Numbers,
+        steps: Numbers,
+        mean: np.ndarray,
+        margin: Numbers,
     ) -> tuple[Numbers, Numbers]:
         """The prox of σh* at y + σ·value, and the point x at which that is a subgradient of h.
 
@@ -42,15 +48,19 @@ class Operator:
         t = mean.copy()
         t[at] = value
         t += y / sigma
-        x = self.prox(t, 1 / sigma[0] if self.couples else 1 / sigma)
-        return (sigma * (t - x))[at], x[at]
+        tau = 1 / sigma[0] if self.couples else 1 / sigma
+        moved = sigma * (t - self.prox(t, tau))
+        # The x at `mean` is steadier than the one at `value`.
+        return moved[at], self.prox(mean + moved / sigma, tau)[at]
 
     def nearest(self, x: np.ndarray, at: Places) -> Numbers:
         """The entries `at` of the nearest point at which h is finite."""
         return (self.prox(x, 1.0) if self.op.is_constraint else x)[at]
 
     def prox(self, t: np.ndarray, tau: float | np.ndarray) -> np.ndarray:
-        steps = torch.from_numpy(tau).view(self.shape) if isinstance(tau, np.ndarray) else float(tau)
+        steps = (
+            torch.from_numpy(tau).view(self.shape) if isinstance(tau, np.ndarray) else float(tau)
+        )
         return self.op(torch.from_numpy(t).view(self.shape), steps).numpy().ravel()
 
     def slope(self, x: np.ndarray) -> float:
@@ -68,7 +78,13 @@ class Bounds(Operator):
         self.lower, self.upper = (np.broadcast_to(b, shape).ravel() for b in op._bounds(like))
 
     def ascend(
-        self, y: np.ndarray, at: Places, value: Numbers, steps: Numbers, mean: np.ndarray, margin: Numbers
+        self,
+        y: np.ndarray,
+        at: Places,
+        value: Numbers,
+        steps: Numbers,
+        mean: np.ndarray,
+        margin: Numbers,
     ) -> tuple[Numbers, Numbers]:
         t = value + y[at] / steps
         lower, upper = self.lower[at], self.upper[at]
@@ -92,7 +108,13 @@ class Shares(Operator):
         return super().start() + self._even
 
     def ascend(
-        self, y: np.ndarray, at: Places, value: Numbers, steps: Numbers, mean: np.ndarray, margin: Numbers
+        self,
+        y: np.ndarray,
+        at: Places,
+        value: Numbers,
+        steps: Numbers,
+        mean: np.ndarray,
+        margin: Numbers,
     ) -> tuple[Numbers, Numbers]:
         # The entries that are present share out what they had.
         moved = y[at] + steps * value

@@ -21,14 +21,18 @@ from torch_sps.lagrangian._operators import Operator
 
 #: More lets the batches' noise into y, and less lags behind the model.
 _GAIN = 0.01
+#: A penalty's y starts at the right size, and needs only this share of a limit's speed.
+_OF_A_PENALTY = 1 / 3
 #: The weights of a new batch in the mean, and in the noise.
 _IN_MEAN, _IN_NOISE = 0.05, 0.03
+#: Where values move smoothly, the mean follows up to this fast, as its lag would make y oscillate.
+_MOST_IN_MEAN = 0.5
 #: A normal variable's standard deviation, over its mean absolute deviation.
 _NORMAL = math.sqrt(math.pi / 2)
 #: No batch counts as more than this many spreads away.
 _OUTLIER = 5.0
 #: s is at least this share of the limit. Without a floor, exact values would make y chatter.
-_FLOOR = 0.03
+_FLOOR = 0.15
 #: The gain rises by up to this many times itself while an excess is clear and is not closing, so
 #: that y can cross the decades between its unit and its answer.
 _HASTE = 4.0
@@ -41,8 +45,9 @@ _HORIZON = 250
 _FIRST_GAIN = 2.5
 #: No later update has a higher gain, however rarely its entry is seen.
 _MOST_GAIN = 1.0
-#: The margin is a standard error of the whole run's mean, as if this many updates had gone before.
-_HEAD_START = 500
+#: A limit is kept at a distance of this many standard errors of the whole run's mean, which is
+#: about how far noise leaves the last model from its aim. A run counts as at least this long.
+_MARGIN, _SHORTEST_RUN = 2.0, 1000
 #: Stands in for an s of zero, where nothing is to be done.
 _TINY = 1e-100
 
@@ -61,6 +66,9 @@ class State(NamedTuple):
     widest: Numbers
     #: How many samples have been seen.
     samples: Numbers
+    #: The latest value less the mean before it, and how steadily that has kept its sign.
+    surprise: Numbers
+    trend: Numbers
     #: The x at which the multiplier is a subgradient of h: for a limit that binds, the limit.
     point: Numbers
 
@@ -82,23 +90,28 @@ def advance(
     is_number = isinstance(at, int)
     larger, smaller, where = NUMBERS if is_number else ARRAYS
     held = table[:, at].tolist() if is_number else table[:, at]
-    y, before, lagged, noise, spread, widest, samples, point = held
+    y, before, lagged, noise, spread, widest, samples, surprise, trend, point = held
 
     is_new, samples = samples == 0, samples + count
     share = count / samples
     weight = share * update  # in average updates: 10 for an entry that is in every tenth batch
-    in_mean = smaller(larger(_IN_MEAN * weight, share), 1.0)
+    slow = smaller(larger(_IN_MEAN * weight, share), 1.0)
+    in_mean = larger(slow, _MOST_IN_MEAN * larger(trend, 0.0) ** 4)
     before, lagged = where(is_new, value, before), where(is_new, value, lagged)
-    change = in_mean * (value - before)
+    agreement, surprise = where((value - before) * surprise >= 0, 1.0, -1.0), value - before
+    change = in_mean * surprise
     table[1, at] = mean = before + change
     target = where(y == 0, operator.nearest(table[1], at), point)
 
-    deviation, distance, damping = abs(value - before), abs(mean - target), pace**0.25
-    gain = _GAIN * damping * weight  # as the model slows down, so must y
+    deviation, distance = abs(surprise), abs(mean - target)
+    # As the model slows down, so must y.
+    damping = pace**0.25 * (1.0 if operator.op.is_constraint else _OF_A_PENALTY)
+    gain = _GAIN * damping * weight
     if operator.is_pooled:
         distance = (np.dot(distance, distance) / max(np.count_nonzero(distance), 1)) ** 0.5
-        deviation = np.mean(deviation)
+        deviation, agreement = np.mean(deviation), np.mean(agreement)
         damping /= max(np.mean(weight), 1) ** 0.5  # rare entries have noisy means
+    trend = trend + _IN_MEAN * (agreement - trend)
     noise = noise + smaller(larger(_IN_NOISE * weight, share), 1.0) * (_NORMAL * deviation - noise)
     # An s that had seen this batch would play down a skewed value's rare large ones.
     s, spread = larger(spread, abs(value - target) / _OUTLIER), (noise**2 + distance**2) ** 0.5
@@ -106,10 +119,13 @@ def advance(
     floor = _FLOOR * where(target == 0, widest, smaller(abs(target), widest))
     s = larger(where(is_new, spread, s), floor) + _TINY
 
-    if operator.op.is_constraint and not operator.is_pooled:
-        excess, speed = before - target, (lagged - before) * in_mean / weight
+    if (
+        operator.op.is_constraint and not operator.are_alike
+    ):  # a sample is seen too rarely to tell its speed
+        excess, speed = before - target, (lagged - before) * slow / weight
         closing = smaller(larger(_HORIZON * speed * excess / (excess**2 + _TINY**2), 0.0), 1.0)
-        gain = gain * (1 + _HASTE * smaller(abs(excess) / (_CLEAR * s), 1.0) ** 4 * (1 - closing))
+        lasting = larger(smaller(excess * (lagged - target), excess**2), 0.0)  # squared
+        gain = gain * (1 + _HASTE * smaller(lasting / (_CLEAR * s) ** 2, 1.0) ** 2 * (1 - closing))
     gain = where(is_new & operator.op.is_constraint, _FIRST_GAIN, smaller(gain, _MOST_GAIN))
     ahead = value + damping * change / gain
 
@@ -117,8 +133,8 @@ def advance(
     half_step = smaller(larger(gain * (ahead - target) / (2 * s), -1.0), 1.0)
     middle = y + half_step * (y**2 + knee**2) ** 0.5
     sigma = gain * (middle**2 + knee**2) ** 0.5 / s
-    margin = noise / (update + _HEAD_START) ** 0.5
+    margin = _MARGIN * noise / max(update, _SHORTEST_RUN) ** 0.5
     y, point = operator.ascend(table[0], at, ahead, sigma, table[1], margin)
-    lagged = lagged + in_mean * (before - lagged)
-    table[1:, at] = mean, lagged, noise, spread, widest, samples, point
+    lagged = lagged + slow * (before - lagged)
+    table[1:, at] = mean, lagged, noise, spread, widest, samples, surprise, trend, point
     return y

@@ -66,7 +66,9 @@ class Term:
     def _first(self, shape: tuple[int, ...], is_indexed: bool, like: Tensor | None) -> Multipliers:
         if is_indexed:
             if self.source is not None:
-                raise ValueError('a "map" cannot go with an `index`. Use `count` for absent entries.')
+                raise ValueError(
+                    'a "map" cannot go with an `index`. Use `count` for absent entries.'
+                )
             # Limits that differ from row to row tell how many rows there are.
             options = (value for value in vars(self.op).values() if isinstance(value, Tensor))
             shape = max([shape, *((len(o), *shape[1:]) for o in options if o.dim() == len(shape))])
@@ -100,16 +102,15 @@ def measure(
     loss: Tensor | None, value: Tensor, directions: dict[int, np.ndarray], entries: int
 ) -> Measurement:
     """With no loss, a gradient of norm 1 stands in for its own."""
-    size = 0.0 if loss is None else float(loss.detach())
-    if value.requires_grad and (loss is None or loss.requires_grad):
-        try:
-            of_loss, *norms = squared_norms(loss, value, [_like(value, d) for d in directions.values()])
-        except RuntimeError:  # reentrant checkpoints and some compiled graphs allow one pass only
-            pass
-        else:
-            of_loss = 1.0 if loss is None else of_loss
-            return Measurement(size, of_loss, dict(zip(directions, norms, strict=True)), entries)
-    return Measurement(size, 0.0, {}, entries)
+    size, weights = (
+        0.0 if loss is None else loss.item(),
+        [_like(value, d) for d in directions.values()],
+    )
+    has_graphs = value.requires_grad and (loss is None or loss.requires_grad)
+    if not (norms := has_graphs and squared_norms(loss, value, weights)):
+        return Measurement(size, 0.0, {}, entries)
+    of_values = dict(zip(directions, norms[1:], strict=True))
+    return Measurement(size, 1.0 if loss is None else norms[0], of_values, entries)
 
 
 def _like(value: Tensor, flat: np.ndarray) -> Tensor:

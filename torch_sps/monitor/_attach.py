@@ -66,7 +66,9 @@ def attach(
 
 
 class _Hook:
-    def __init__(self, writer: _Writer | None, every: int, folder: str, game: Lagrangian | None) -> None:
+    def __init__(
+        self, writer: _Writer | None, every: int, folder: str, game: Lagrangian | None
+    ) -> None:
         self.writer, self.every, self.folder, self.game = writer, every, folder, game
         self.last_step = 0
         self.zeros, self.players = Zeros(), Players(every)

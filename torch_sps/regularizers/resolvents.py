@@ -25,7 +25,7 @@ _SEPARABLE = (
     *(prox.Zero, prox.L1, prox.SquaredL2, prox.ElasticNet, prox.Huber, prox.Hinge),
     *(prox.Box, prox.NonNegative, prox.LInfBall, prox.L2, prox.L2Ball, prox.GroupLasso),
     *(prox.LInf, prox.L1Ball, prox.Simplex, prox.TotalVariation, prox.Monotone),
-    *(prox.L0, prox.MCP, prox.SCAD, prox.Sphere),
+    *(prox.L0, prox.MCP, prox.SCAD, prox.Sphere, prox.Max, prox.CVaR),
 )
 
 

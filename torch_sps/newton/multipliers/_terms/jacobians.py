@@ -56,6 +56,11 @@ def exact_resistance(op: prox.Prox, v: Tensor, z: Tensor, tau: Tensor) -> Resist
         pressed = (_sums(labels, (flat - image).abs()) > 0) | isinstance(op, prox.Simplex)
         signs = image.sign() * pressed[labels]
         return Resistance((pressed[labels] & (image == 0)).to(v), (_means(labels, signs),))
+    if isinstance(op, prox.Max | prox.CVaR):  # entries neither left alone nor capped are tied
+        cap = (tau * op.weight * op._cap(op._slice_size(v.shape))).expand(v.shape).reshape(-1)
+        is_tied = (flat != image) & (flat - image < cap * (1 - math.sqrt(torch.finfo(v.dtype).eps)))
+        tied = _means(labels, is_tied.to(v))
+        return Resistance(is_tied.to(v), (tied._replace(weights=-tied.weights),))
     if isinstance(op, prox.LInf):
         tied = _means(labels, image.sign() * (flat != image))
         flattened = (_sums(labels, image.abs()) == 0)[labels]
