@@ -3,16 +3,19 @@
     python benchmarks/games/convex_games.py A9A
 
 Every method has cosine decay, and averages its iterates over the last three quarters of the run.
-Each tries six rates on three seeds, and the best is then run on three others.
+Each tries six rates on three seeds, and the best is then run on three others. LibAUC, if it is
+installed, adds PESG.
 """
 
 import argparse
+import importlib.util
 import math
 import statistics
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import game_problems as problems
@@ -65,6 +68,26 @@ def sps(game: Game, players: list[Tensor], peak: float, **options: Any) -> None:
     optimizer.finalize()
 
 
+def pesg(game: Game, players: list[Tensor], peak: float) -> None:
+    """LibAUC's optimizer for the AUC game, with the same prox and averaging as the others."""
+    from libauc.optimizers import PESG
+
+    whole, alpha = players
+    w, a, b = parts = [part.clone().requires_grad_() for part in whole.detach().split([123, 1, 1])]
+    loss = SimpleNamespace(a=a, b=b, alpha=(dual := torch.zeros(1, requires_grad=True)), margin=1.0)
+    optimizer = PESG([w], loss, peak, weight_decay=0, epoch_decay=0, device="cpu")
+    total = torch.zeros_like(whole)
+    for step, lr in rates(game, players, peak):
+        assert whole.grad is not None
+        w.grad, a.grad, b.grad = whole.grad.split([123, 1, 1])
+        dual.grad, optimizer.param_groups[0]["lr"] = torch.zeros(1), lr
+        optimizer.step()
+        w.data = prox.L1(problems.L1_WEIGHT)(w.data, lr)
+        whole.data, alpha.data = torch.cat(parts).detach(), dual.data[0]
+        total += whole.data * (step >= AVERAGE_FROM)
+    whole.data = total / (GRADIENTS + 1 - AVERAGE_FROM)
+
+
 METHODS: dict[str, Method] = {
     "descent-ascent": descent_ascent,
     "SPS as published": sps,
@@ -82,6 +105,12 @@ def error(game: Game, method: Method, lr: float, seed: int) -> float:
 
 def mean_error(game: Game, method: Method, seeds: range, lr: float) -> float:
     return statistics.mean(error(game, method, lr, seed) for seed in seeds)
+
+
+def tuned(game: Game, method: Method) -> str:
+    tried = (game.lr * 2.0**power for power in POWERS)
+    lr = min(tried, key=partial(mean_error, game, method, TUNING_SEEDS))
+    return f"{mean_error(game, method, SEEDS, lr):.3g} ({lr:g})"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -102,13 +131,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     }
     print(f"| game | {' | '.join(METHODS)} |")
     for name, game in games.items():
-        cells = []
-        for method in METHODS.values():
-            tried = (game.lr * 2.0**power for power in POWERS)
-            lr = min(tried, key=partial(mean_error, game, method, TUNING_SEEDS))
-            mean = mean_error(game, method, SEEDS, lr)
-            cells.append(f"{mean:.3g} ({lr:g})")
+        cells = (tuned(game, method) for method in METHODS.values())
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    if importlib.util.find_spec("libauc"):
+        print("PESG on AUC:", tuned(games["AUC with ℓ1"], pesg))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Training under a limit. A task draws a model, and gives its loss and limited value on some rows."""
+"""Training under a limit. A task draws a model, and gives its loss and its value on some rows."""
 
 import functools
+import itertools
 import math
 import random
 from collections.abc import Callable, Iterable
@@ -42,7 +43,7 @@ class Task(NamedTuple):
 
 def mlp(*widths: int) -> Callable[[], nn.Sequential]:
     def build() -> nn.Sequential:
-        pairs = zip(widths, widths[1:], strict=False)
+        pairs = itertools.pairwise(widths)
         return nn.Sequential(*[m for a, b in pairs for m in (nn.Linear(a, b), nn.ReLU())][:-1])
 
     return build
@@ -115,7 +116,7 @@ def autoencoder(root: Path) -> Task:
 
 
 def concave_front() -> Task:
-    """Fonseca and Fleming's two objectives, with exact gradients. No fixed weight finds the middle."""
+    """Fonseca and Fleming's two objectives, with exact gradients. No fixed weight solves it."""
 
     def evaluate(model: nn.ParameterList, _: Tensor) -> Values:
         first, second = (1 - (-(model[0] + s * 0.5**0.5).square().sum()).exp() for s in (-1, 1))
@@ -232,7 +233,7 @@ def orthogonal_features(root: Path) -> Task:
     def build() -> nn.Module:
         return nn.Sequential(*mlp(196, 64, 8)(), nn.Linear(8, 10))
 
-    return Task(build, evaluate, len(x), 128, 0.02, 1)
+    return Task(build, evaluate, len(x), 128, 0.02, 0.3)
 
 
 def activity(root: Path) -> Task:
@@ -262,7 +263,7 @@ def equal_odds(a9a: Path) -> Task:
         loss = F.binary_cross_entropy_with_logits(logits, y[rows].float())
         return Values(loss, logits.sigmoid() @ contrasts, (logits > 0).float() @ contrasts)
 
-    return Task(mlp(123, 64, 64, 1), evaluate, len(x), 512, 0.04, 0.05, is_two_sided=True, lr=1e-3)
+    return Task(mlp(123, 64, 64, 1), evaluate, len(x), 512, 0.04, 0.3, is_two_sided=True, lr=1e-3)
 
 
 def bending() -> Task:
@@ -276,7 +277,7 @@ def bending() -> Task:
     def build() -> nn.Module:
         return nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1))
 
-    return Task(build, evaluate, 1, 1, 1e-3, 3000, lr=2e-2, steps=3000)
+    return Task(build, evaluate, 1, 1, 1e-3, 2000, lr=2e-2, steps=3000)
 
 
 def varied(task: Task, seed: int) -> Task:

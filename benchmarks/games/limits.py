@@ -1,4 +1,4 @@
-"""`Lagrangian` with its defaults, beside Cooper's νPI and group DRO, each at its best of six settings.
+"""`Lagrangian` with its defaults, beside Cooper's νPI and group DRO at their best of six settings.
 
     python benchmarks/games/limits.py A9A FASHION_ROOT [--only PART ...]
 
@@ -166,7 +166,7 @@ def in_other_units(task: Task) -> str:
 
 
 def step_cost(task: Task) -> str:
-    """Beside the same loop with a fixed weight. The two take turns, so that both meet the same load."""
+    """Beside the same loop with a fixed weight. They take turns, to meet the same load."""
     runs = [training(task._replace(steps=1280), method, 0) for method in (ours, fixed_weight)]
     times: list[list[float]] = [[], []]
     for _ in range(20):

@@ -1,8 +1,8 @@
 """The gradient norms of a loss and of a term's value, which give a multiplier its units.
 
-They are taken at the parameters of the first layer behind the place where the two graphs meet, which
-is usually the last layer. The rest of the model's backward pass is then not run. At the logits
-themselves, a value that pushes all samples one way would look far weaker than it is.
+They are taken at the parameters of the first layer behind the place where the two graphs meet,
+which is usually the last layer. The rest of the model's backward pass is then not run. At the
+logits themselves, a value that pushes all samples one way would look far weaker than it is.
 """
 
 import contextlib

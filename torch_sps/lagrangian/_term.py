@@ -57,9 +57,9 @@ class Term:
             raise ValueError(f"{self.name} must have an `index` on every call, or on none.")
         if shape[is_indexed:] != held.shape[is_indexed:]:
             raise ValueError(
-                f"{self.name} has the shape {shape}, but before it had {held.shape}. Each entry has "
-                "its own multiplier. Take the mean over the batch; or give absent groups a `count` "
-                "of 0; or for a limit on each sample, pass Estimate(value, index=the samples' numbers)."
+                f"{self.name} has the shape {shape}, but before it had {held.shape}. Each entry "
+                "has its own multiplier. Take the mean over the batch; or give absent groups a "
+                "`count` of 0; or, for a limit on each sample, pass their numbers as `index`."
             )
         return self._checked(held.grown, shape[0]) if shape > held.shape else held
 

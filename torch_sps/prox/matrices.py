@@ -13,6 +13,8 @@ from torch_sps.prox.numerics import onto_simplex, wide_dtype
 
 # Up to this ratio of the largest singular value to the radius, squaring it costs two bits at most.
 _NEAR = 2.0
+# Rows in a strip of a Gram matrix: enough for a product at full speed.
+_STRIP = 128
 
 
 class MatrixOperator(BuiltIn):
@@ -27,10 +29,12 @@ class MatrixOperator(BuiltIn):
 
     def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
         finite = torch.stack(x.detach().aminmax()).isfinite().all()  # LAPACK raises on all else
-        rows = torch.where(finite, x, 0.0).movedim(self.dim or 0, 0)
+        is_sound = _decides_freely(x) and bool(finite)
+        rows = (x.clone() if is_sound else torch.where(finite, x, 0.0)).movedim(self.dim or 0, 0)
         with full_precision(x.device.type):
             result = self._prox_of_matrix(rows.flatten(1), tau)
-        return torch.where(finite, result, math.nan).reshape(rows.shape).movedim(0, self.dim or 0)
+        result = result if is_sound else torch.where(finite, result, math.nan)
+        return result.reshape(rows.shape).movedim(0, self.dim or 0)
 
     def _prox_of_matrix(self, matrix: Tensor, tau: float | Tensor) -> Tensor:
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
@@ -93,16 +97,12 @@ class SpectralBall(_MatrixBall, name="spectral_ball"):
         """W − U (1 − radius / σ) Uᵀ W, over the σ beyond the radius: WWᵀ tells both U and σ."""
         if matrix.shape[0] > matrix.shape[1]:
             return self._prox_of_matrix(matrix.T, tau).T
-        # Other devices would have to wait for each choice below. Autograd needs a smooth formula.
-        decides_freely = matrix.is_cpu and not (
-            matrix.requires_grad or torch.compiler.is_compiling()
-        )
         limits = torch.finfo(matrix.dtype)
         if not (
-            decides_freely and limits.tiny / limits.eps < self.radius * self.radius < limits.max
+            _decides_freely(matrix) and limits.tiny / limits.eps < self.radius * self.radius < limits.max
         ):
             return super()._prox_of_matrix(matrix, tau)
-        gram = (matrix @ matrix.T).div_(self.radius**2)
+        gram = _lower_gram(matrix).div_(self.radius**2)
         if not gram.diagonal().max() <= _NEAR**2:
             return super()._prox_of_matrix(matrix, tau)
         room = torch.eye(len(gram), dtype=gram.dtype, device=gram.device) - gram
@@ -140,6 +140,20 @@ class PSDCone(MatrixOperator, name="psd_cone"):
         inside = values[0] >= -4 * torch.finfo(matrix.dtype).eps * values[-1]
         projected = _symmetric_part((vectors * values.clamp(min=0)) @ vectors.T)
         return torch.where(inside, symmetric, projected)
+
+
+def _decides_freely(x: Tensor) -> bool:
+    """Other devices would have to wait for a choice by value. Autograd needs a smooth formula."""
+    return x.is_cpu and not (x.requires_grad or torch.compiler.is_compiling())
+
+
+def _lower_gram(matrix: Tensor) -> Tensor:
+    """W Wᵀ on and below the diagonal, which is all that its factorizations read."""
+    gram = matrix.new_zeros(len(matrix), len(matrix))
+    for start in range(0, len(matrix), _STRIP):
+        end = start + _STRIP
+        gram[start:end, :end] = matrix[start:end] @ matrix[:end].T
+    return gram
 
 
 def _symmetric_part(matrix: Tensor) -> Tensor:

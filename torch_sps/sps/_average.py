@@ -5,8 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_sps.regularizers import shards
+from torch_sps.prox.norms import Polytope
+from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term
+from torch_sps.regularizers.resolvents import Step
 from torch_sps.solution.imitation import imitate
 
 #: The state keys of the mean, and of the number of iterates in it.
@@ -36,14 +38,19 @@ def count(weights: Weights) -> None:
         slot.state[COUNT] += weight > 0
 
 
-def averaged(latest: Mapping[Slot, Tensor], slots: list[Slot]) -> dict[Slot, Tensor]:
-    """The `latest` solution, but on these slots the mean, made sparse and feasible."""
+def averaged(latest: Mapping[Slot, Tensor], taus: Mapping[Slot, Step]) -> dict[Slot, Tensor]:
+    """The `latest` solution, but for the slots with a τ the mean, made sparse and feasible."""
+    slots = list(taus)
 
     def mean(slot: Slot) -> Tensor:
         held = shards.local(slot.state[AVERAGE])
         return held if slot.state[COUNT] else latest[slot].to(held.dtype)
 
     def pattern(term: Term) -> list[Tensor] | None:
+        if isinstance(term.op, Polytope):
+            # Its iterates circle, so the latest has zeros where the mean has weight. The dual
+            # tells which entries are pressed against zero for good.
+            return resolvents.resolve_at(term, resolvents.arguments(term, mean, taus), 1.0)
         return [latest[slot].to(mean(slot).dtype) for slot in term.slots]
 
     return {**latest, **{slot: mean(slot) for slot in slots}, **imitate(slots, mean, pattern)}

@@ -312,7 +312,7 @@ class SPS(SplittingOptimizer):
             if slot.state.get(average.COUNT) and not self.param_groups[slot.group]["finalized"]
         )
         slots = self._layout().with_ties(begun)
-        return average.averaged(latest, slots) if slots else latest
+        return average.averaged(latest, self._resolvent_steps(slots)) if slots else latest
 
     def _plans_for(self, layout: Layout) -> Plans:
         if layout.plans is None:
