@@ -1,8 +1,8 @@
 """A sparse linear ranker that maximizes the area under the ROC curve, as a min-max game.
 
-The square loss on pairs of a positive and a negative equals a game on single samples (Ying, Wen and
-Lyu), so it trains on ordinary batches. a and b become the two classes' mean scores, and α the margin
-that is missing between them. The task is to find the eights among scikit-learn's digits.
+The square loss on pairs of a positive and a negative equals a game on single samples, so it trains
+on ordinary batches. a and b become the two classes' mean scores, and α the margin that is
+missing between them. The task is to find the eights among scikit-learn's digits.
 """
 
 from collections.abc import Sequence
@@ -80,7 +80,9 @@ def main(argv: Sequence[str] | None = None) -> Score:
             scheduler.step()
             if step % 50 == 0 or step == args.steps:
                 with optimizer.solution(), torch.no_grad():
-                    area = roc_auc_score(test.tensors[1] == DIGIT, test.tensors[0].flatten(1) @ weight)
+                    area = roc_auc_score(
+                        test.tensors[1] == DIGIT, test.tensors[0].flatten(1) @ weight
+                    )
                     history[step] = Score(area, int(weight.count_nonzero()))
                 progress.set_postfix(auc=area, refresh=False)
 

@@ -1,4 +1,4 @@
-"""The data of the fairness examples: simulated borrowers in groups, so that nothing is downloaded."""
+"""The data of the fairness examples: simulated borrowers, so that nothing is downloaded."""
 
 import torch
 from torch.utils.data import TensorDataset
@@ -9,8 +9,8 @@ FEATURES = 8
 def borrowers(size: int, shares: list[float], shift: float, turn: float) -> TensorDataset:
     """Rows of (features, repays, group). Each group has its share of the rows.
 
-    From one group to the next, the first feature falls by `shift`, and with it the rate of repaying.
-    The direction that predicts repaying turns by `turn` radians, so no linear rule suits all.
+    From one group to the next, the first feature falls by `shift`, and so does repaying. The
+    direction that predicts repaying turns by `turn` radians, so no linear rule suits all.
     """
     group = torch.multinomial(torch.tensor(shares), size, replacement=True)
     features = torch.randn(size, FEATURES)

@@ -34,13 +34,17 @@ def evaluate(model: nn.Module, game: Lagrangian, data: TensorDataset) -> Score:
     return Score(float(gap), float(accuracy), float(game.multipliers["gap"]))
 
 
-def train(data: TensorDataset, limit: float, name: str, args: argparse.Namespace) -> dict[int, Score]:
+def train(
+    data: TensorDataset, limit: float, name: str, args: argparse.Namespace
+) -> dict[int, Score]:
     torch.manual_seed(args.seed)
     loader = DataLoader(data, batch_size=256, shuffle=True, drop_last=True)
     model = nn.Sequential(nn.Linear(FEATURES, 16), nn.ReLU(), nn.Linear(16, 1))
     optimizer = torch.optim.AdamW(model.parameters(), lr=5e-3)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
-    game = Lagrangian(optimizer, gap={"prox": prox.Box(-limit, limit), "map": lambda r: r[0] - r[1]})
+    game = Lagrangian(
+        optimizer, gap={"prox": prox.Box(-limit, limit), "map": lambda r: r[0] - r[1]}
+    )
 
     history, progress = {}, batches(loader, args.steps)
     with tensorboard(args.logdir and args.logdir / name, game, every=20):
@@ -48,7 +52,9 @@ def train(data: TensorDataset, limit: float, name: str, args: argparse.Namespace
             logits, members = model(features)[:, 0], one_hot(group, 2).float()
             sizes = members.sum(0)
             means = members / sizes.clamp(min=1)
-            rates = Estimate(logits.sigmoid() @ means, exact=(logits > 0).float() @ means, count=sizes)
+            rates = Estimate(
+                logits.sigmoid() @ means, exact=(logits > 0).float() @ means, count=sizes
+            )
 
             optimizer.zero_grad()
             game(binary_cross_entropy_with_logits(logits, repays), gap=rates).backward()

@@ -19,7 +19,9 @@ from torch_sps import Estimate, Lagrangian, prox
 SHARES = [0.6, 0.27, 0.1, 0.03]
 
 
-def group_losses(model: nn.Module, features: Tensor, repays: Tensor, group: Tensor) -> tuple[Tensor, Tensor]:
+def group_losses(
+    model: nn.Module, features: Tensor, repays: Tensor, group: Tensor
+) -> tuple[Tensor, Tensor]:
     """Each group's mean loss, and its number of rows."""
     each = binary_cross_entropy_with_logits(model(features)[:, 0], repays, reduction="none")
     sizes = group.bincount(minlength=len(SHARES))

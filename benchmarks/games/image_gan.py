@@ -2,10 +2,10 @@
 
     python benchmarks/games/image_gan.py [--critic-time]
 
-The recipe changes the optimizers alone: `ProxAdamW(betas=(0, 0.99), weight_decay=0, optimism=1)`,
-with clipping or `spectral_norm` as a constraint. The score is the Fréchet distance between a
-classifier's features of real and generated digits. Each side tries four rates on one seed, and the
-best is run on three others.
+The recipe changes the optimizers alone, to `ProxAdamW(betas=(0, 0.99), weight_decay=0)`. Clipping
+or `spectral_norm` becomes a constraint, and where the players take one step each, `optimism` is 1.
+The score is the Fréchet distance between a classifier's features of real and generated digits. Each
+side tries four rates on one seed, and the best is run on three others.
 """
 
 import argparse
@@ -27,11 +27,11 @@ from torch_sps import ProxAdamW, prox
 
 GRADIENTS, BATCH, LATENT, CLIP = 6000, 64, 16, 0.02
 RATES, TUNING_SEED, SEEDS = (3e-4, 1e-3, 3e-3, 1e-2), 100, range(3)
-RECIPE = functools.partial(ProxAdamW, betas=(0.0, 0.99), weight_decay=0.0, optimism=1.0)
+RECIPE = functools.partial(ProxAdamW, betas=(0.0, 0.99), weight_decay=0.0)
 #: Each script's own optimizer, and its critic's steps for each of the generator's.
 SCRIPTS: dict[str, tuple[Callable[..., torch.optim.Optimizer], int]] = {
     "clipping": (torch.optim.RMSprop, 5),
-    "gradient penalty": (functools.partial(torch.optim.Adam, betas=(0.0, 0.9)), 5),
+    "gradient penalty": (functools.partial(torch.optim.Adam, betas=(0.0, 0.9)), 1),
     "spectral norm": (functools.partial(torch.optim.Adam, betas=(0.0, 0.9)), 1),
 }
 DIGITS = load_digits()
@@ -58,7 +58,9 @@ def frechet_distance(generator: nn.Module) -> float:
         fake = generator(torch.randn(5000, LATENT)).nan_to_num()
     a, b = features()(DATA).double(), features()(fake).double()
     cross = torch.linalg.eigvals(a.T.cov() @ b.T.cov()).sqrt().real.sum()
-    return float((a.mean(0) - b.mean(0)).square().sum() + a.var(0).sum() + b.var(0).sum() - 2 * cross)
+    return float(
+        (a.mean(0) - b.mean(0)).square().sum() + a.var(0).sum() + b.var(0).sum() - 2 * cross
+    )
 
 
 def descend(optimizer: torch.optim.Optimizer, loss: Tensor) -> None:
@@ -92,14 +94,17 @@ def train(script: str, is_ours: bool, lr: float, seed: int) -> tuple[float, floa
     }
     for layer in critic[::2] if script == "spectral norm" and not is_ours else ():
         spectral_norm(layer)
-    method: Any = RECIPE if is_ours else own
+    method: Any = functools.partial(RECIPE, optimism=float(critic_steps == 1)) if is_ours else own
     held = {"regularizers": groups.get(script)} if is_ours else {}
     makers, judges = method(generator.parameters(), lr), method(critic.parameters(), lr, **held)
     average = AveragedModel(generator, multi_avg_fn=get_ema_multi_avg_fn(0.99))
     for _ in range(GRADIENTS // (critic_steps + 1)):
         for _ in range(critic_steps):
             with torch.no_grad():
-                real, fake = DATA[torch.randint(len(DATA), (BATCH,))], generator(torch.randn(BATCH, LATENT))
+                real, fake = (
+                    DATA[torch.randint(len(DATA), (BATCH,))],
+                    generator(torch.randn(BATCH, LATENT)),
+                )
             descend(judges, critic_loss(script, critic, real, fake))
             for param in critic.parameters() if script == "clipping" and not is_ours else ():
                 param.data.clamp_(-CLIP, CLIP)
@@ -125,7 +130,7 @@ def critic_update(in_a_ball: bool) -> Callable[[], float]:
     critic = nn.Sequential(*[m for layer in normed for m in (layer, nn.LeakyReLU(0.2))][:-1])
     ball = [{"params": ["*.weight"], "prox": prox.SpectralBall(1.0)}]
     optimizer: torch.optim.Optimizer = (
-        RECIPE(critic.named_parameters(), 2e-4, regularizers=ball)
+        RECIPE(critic.named_parameters(), 2e-4, optimism=1.0, regularizers=ball)
         if in_a_ball
         else torch.optim.Adam(critic.parameters(), 2e-4, (0.0, 0.9), fused=True)
     )
@@ -149,11 +154,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         turns = critic_update(True), critic_update(False)
         times = [[update() for update in turns] for _ in range(12)][3:]
         ball, norm = map(statistics.median, zip(*times, strict=True))
-        print(f"In a spectral ball {ball:.2f} s, under spectral_norm {norm:.2f} s: {ball / norm:.2f}")
+        print(
+            f"In a spectral ball {ball:.2f} s, under spectral_norm {norm:.2f} s: {ball / norm:.2f}"
+        )
         return
     print("| script | optimizer | lr | last generator | averaged |")
     for script, is_ours in itertools.product(SCRIPTS, (False, True)):
-        print(f"| {script} | {'recipe' if is_ours else 'own'} | {tuned(script, is_ours)} |", flush=True)
+        print(
+            f"| {script} | {'recipe' if is_ours else 'own'} | {tuned(script, is_ours)} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -283,7 +283,7 @@ def bending() -> Task:
 def varied(task: Task, seed: int) -> Task:
     """The task with another limit, batch, length, rate and optimizer, drawn at random."""
     draw = random.Random(seed)
-    adaptive = [
+    adaptive: list[Any] = [
         functools.partial(torch.optim.AdamW, betas=(0.9, 0.95)),
         torch.optim.RMSprop,
         torch.optim.Adam,

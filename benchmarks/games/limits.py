@@ -71,7 +71,8 @@ class Problem(cooper.ConstrainedMinimizationProblem):
 
 
 def nu_pi(task: Task, optimizer: Any, gain: float, lead: float) -> Callable[[Values], None]:
-    problem, made = Problem(), []
+    problem = Problem()
+    made: list[Any] = []
 
     def excess(value: Tensor) -> Tensor:
         return (torch.stack([value, -value]) if task.is_two_sided else value).view(-1) - task.limit

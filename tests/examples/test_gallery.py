@@ -46,11 +46,23 @@ def test_sps_solves_the_matrix_game_and_descent_ascent_does_not(run, tmp_path):
     assert read_scalars(tmp_path / "logs" / "SPS")["violation/solution"][1200] < 1e-9
 
 
-def test_the_rate_constraint_is_met_to_within_one_tumour(run):
-    scores = run("rate_constraint", "--steps", 800, "--limit", 0.03)
-    assert scores["constrained"].misses == pytest.approx(0.03, abs=1 / 212)
-    assert scores["constrained"].false_alarms < 0.1 and scores["constrained"].features < 20
-    assert scores["unconstrained"].misses > 0.06 and scores["unconstrained"].multiplier == 0
+def test_the_fair_classifier_meets_its_limit(run, tmp_path):
+    scores = run("fair_classifier", "--steps", 1000, "--limit", 0.1)
+    assert scores["constrained"].gap == pytest.approx(0.1, abs=0.015)
+    assert scores["constrained"].accuracy > 0.7
+    assert scores["unconstrained"].gap > 0.25 and scores["unconstrained"].multiplier == 0
+    assert read_scalars(tmp_path / "logs" / "constrained")["limit/gap"][1000] == pytest.approx(0.1)
+
+
+def test_the_worst_group_gains(run):
+    worst = run("worst_group", "--steps", 1000)
+    assert worst["worst"] < 0.56 and worst["mean"] > 0.7
+
+
+def test_the_ranker_is_good_and_sparse(run, tmp_path):
+    score = run("auc", "--steps", 600)
+    assert score.auc > 0.97 and score.pixels < 40
+    assert "update_cosine/adversary" in read_scalars(tmp_path / "logs")
 
 
 def test_the_ring_gan_spreads_to_the_ring_with_a_bounded_critic(run, tmp_path, capsys):
@@ -107,7 +119,7 @@ def test_a_bad_data_root_is_explained(tmp_path, fault):
         ("sparse_network", ["--l1", "-1"], "zero or more"),
         ("wgan_ring", ["--out", f"{__file__}/pictures"], "is a file"),
         ("matrix_game", ["--cap", "0.2"], "cannot sum to 1"),
-        ("rate_constraint", ["--limit", "2"], "between 0 and 1"),
+        ("fair_classifier", ["--limit", "2"], "between 0 and 1"),
     ],
 )
 def test_a_bad_flag_is_refused_before_training(capsys, name, flags, message):

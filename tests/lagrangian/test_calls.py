@@ -31,7 +31,7 @@ def test_a_call_has_the_losss_value_and_the_lagrangians_gradient():
     x, optimizer, game = simple()
     step(optimizer, game(-x.sum(), u=x.square()))
     optimizer.zero_grad()
-    (scalar := game(-x.sum(), u=x.square())).backward()
+    (scalar := game(loss=-x.sum(), u=x.square())).backward()
     assert scalar == -x.sum() and game.multipliers["u"].min() > 0
     torch.testing.assert_close(x.grad, 2 * x.detach() * game.multipliers["u"] - 1)
 

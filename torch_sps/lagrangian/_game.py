@@ -4,7 +4,7 @@ import difflib
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,25 +12,19 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 
-from torch_sps.foundation.checkpoint import FORMAT_VERSION, unwrapped
+from torch_sps.foundation.checkpoint import state_dtype, unwrapped
 from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, warn
 from torch_sps.lagrangian import _saving as saving
 from torch_sps.lagrangian._estimate import Estimate, Sample, pooled, read
 from torch_sps.lagrangian._multipliers import Multipliers
+from torch_sps.lagrangian._saving import Seen
 from torch_sps.lagrangian._term import Term, measure, pull
-from torch_sps.lagrangian._units import Measurement
 from torch_sps.newton import SecondOrderOptimizer
 from torch_sps.prox import Prox
 from torch_sps.sps import SPS
 
 #: A term that has had no value by this update has been forgotten.
 _FORGOTTEN = 100
-
-
-class _Seen(NamedTuple):
-    name: str
-    sample: Sample
-    measurement: Measurement | None
 
 
 class Lagrangian:
@@ -56,7 +50,6 @@ class Lagrangian:
     def __init__(
         self,
         optimizer: Optimizer,
-        /,
         *,
         process_group: "dist.ProcessGroup | None" = None,
         **terms: Prox | Mapping[str, Any],
@@ -76,12 +69,9 @@ class Lagrangian:
             )
         self._terms = {name: Term(name, given) for name, given in terms.items()}
         self._process_group = process_group
-        #: What this rank has seen since the last step, and what all have since the last update.
-        self._local: list[_Seen] = []
-        self._pending: list[_Seen] = []
         #: For a tail of a batch's own samples: the latest weights and values.
         self._tails: dict[str, tuple[np.ndarray, Sample]] = {}
-        self._updates, self._peak_lr, self._said = 0, 0.0, set[str]()
+        self._said: set[str] = set()
         self._install()  # the optimizer may have been loaded already
         self._listen()
 
@@ -92,6 +82,8 @@ class Lagrangian:
         With no loss, it has the value of the penalties, such as the weighted loss of the groups.
         A term can be left out of a call. A call without gradients changes nothing.
         """
+        if loss is None and "loss" not in self._terms:
+            loss = cast(Tensor | None, values.pop("loss", None))
         self._check_call(loss, values)
         given = {k: v if isinstance(v, Estimate) else Estimate(v) for k, v in values.items()}
         is_training = torch.is_grad_enabled() and any(
@@ -106,7 +98,7 @@ class Lagrangian:
             )
 
         samples = {name: read(name, estimate) for name, estimate in given.items()}
-        fitted, tails, penalties, limits = {}, {}, [], []
+        fitted, tails, pulls = {}, {}, {}
         for name, sample in samples.items():
             term, estimate = self._terms[name], given[name]
             if term.is_of_the_batch(estimate):
@@ -114,9 +106,9 @@ class Lagrangian:
             else:
                 fitted[name] = term.fitted(sample, estimate.value)
                 weights = fitted[name].weights(sample)
-            (limits if term.op.is_constraint else penalties).append(
-                pull(estimate.value, weights, sample)
-            )
+            pulls[term] = pull(estimate.value, weights, sample)
+        limits = [each for term, each in pulls.items() if term.op.is_constraint]
+        penalties = [each for term, each in pulls.items() if not term.op.is_constraint]
 
         if is_training:
             objective = _total([*([] if loss is None else [loss]), *penalties])
@@ -134,7 +126,7 @@ class Lagrangian:
 
     @property
     def multipliers(self) -> dict[str, Tensor]:
-        """A copy of each term's multipliers: positive at an upper limit, and negative at a lower."""
+        """A copy of each term's multipliers: positive at an upper limit, negative at a lower."""
         return {name: self._entries(name)[0] for name in self._terms}
 
     @property
@@ -165,12 +157,8 @@ class Lagrangian:
             pair, shape = (weights, sample.values), sample.shape
         else:
             pair, shape = (np.zeros(1), np.full(1, math.nan)), ()
-        dtype = torch.promote_types(
-            self.optimizer.param_groups[0]["params"][0].dtype, torch.float32
-        )
-        y, mean = (
-            torch.tensor(each, dtype=dtype.to_real(), device="cpu").view(shape) for each in pair
-        )
+        dtype = state_dtype(self.optimizer.param_groups[0]["params"][0]).to_real()
+        y, mean = (torch.tensor(each, dtype=dtype, device="cpu").view(shape) for each in pair)
         return y, mean
 
     def _check_names(self, names: Any) -> None:
@@ -201,10 +189,10 @@ class Lagrangian:
         self, name: str, held: Multipliers, sample: Sample, value: Tensor, objective: Tensor | None
     ) -> None:
         directions, measurement = held.directions(sample), None
-        if directions and all(seen.name != name for seen in (*self._local, *self._pending)):
+        if directions and all(seen.name != name for seen in (*self._run.local, *self._run.pending)):
             entries = int(np.count_nonzero(sample.counts)) if len(held.units) == 1 else 1
             measurement = measure(objective, value, directions, entries)
-        self._local.append(_Seen(name, sample, measurement))
+        self._run.local.append(Seen(name, sample, measurement))
 
     # The optimizer's hooks.
 
@@ -216,11 +204,12 @@ class Lagrangian:
 
     @torch._disable_dynamo
     def _after_step(self, optimizer: Any, *_: Any) -> None:
-        everyone: list[Any] = [self._local]
+        run = self._run
+        everyone: list[Any] = [run.local]
         if dist.is_available() and dist.is_initialized():
             everyone *= dist.get_world_size(self._process_group)
-            dist.all_gather_object(everyone, self._local, self._process_group)
-        self._pending, self._local = [s for rank in (self._pending, *everyone) for s in rank], []
+            dist.all_gather_object(everyone, run.local, self._process_group)
+        run.pending, run.local = [seen for rank in (run.pending, *everyone) for seen in rank], []
         rates = (group.get("lr") for group in optimizer.param_groups)
         lr = sum(1.0 if rate is None else float(rate) for rate in rates)
         is_half = (
@@ -231,26 +220,28 @@ class Lagrangian:
             self._update(lr)
 
     def _update(self, lr: float) -> None:
-        by_term: dict[str, list[_Seen]] = defaultdict(list)
-        for seen in self._pending:
+        by_term: dict[str, list[Seen]] = defaultdict(list)
+        for seen in self._run.pending:
             by_term[seen.name].append(seen)
-        self._pending, self._peak_lr = [], max(self._peak_lr, lr)
-        self._updates += 1
+        self._run.pending, self._run.peak_lr = [], max(self._run.peak_lr, lr)
+        self._run.updates += 1
         for name, batches in by_term.items():
             term = self._terms[name]
             for seen in batches:  # another rank may have met a higher index
                 held = term.multipliers = term.fitted(seen.sample)
             measurements = [seen.measurement for seen in batches if seen.measurement]
-            held.update(pooled([seen.sample for seen in batches]), measurements, lr / self._peak_lr)
+            held.update(
+                pooled([seen.sample for seen in batches]), measurements, lr / self._run.peak_lr
+            )
             if held.is_out_of_reach():
                 self._warn_once(
                     name,
                     f"The limit on {name} is not being met: its value is {held.violation():.3g} "
-                    f"outside {term.op!r}, and no longer closing, though its multiplier is as large "
-                    "as is useful. Loosen the limit, check that the limits can hold together, and "
-                    "check that the value has a gradient.",
+                    f"outside {term.op!r}, and no longer closing, though its multiplier is as "
+                    "large as is useful. Loosen the limit, check that the limits can hold "
+                    "together, and check that the value has a gradient.",
                 )
-        for name, term in self._terms.items() if self._updates == _FORGOTTEN else ():
+        for name, term in self._terms.items() if self._run.updates == _FORGOTTEN else ():
             if term.multipliers is None and name not in self._tails:
                 self._warn_once(
                     name, f"The term {name} has had no value. Call game(loss, {name}=...)."
@@ -262,52 +253,19 @@ class Lagrangian:
             warn(message, ConvergenceWarning)
 
     def _save(self, _: Optimizer, saved: dict[str, Any]) -> None:
-        terms = {
-            name: [term.describe(), term.multipliers and term.multipliers.save()]
-            for name, term in self._terms.items()
-        }
-        state = {"version": FORMAT_VERSION, "terms": terms, "seen": [self._local, self._pending]}
-        state |= {"updates": self._updates, "peak_lr": self._peak_lr}
-        saved["param_groups"][0][saving.KEY] = saving.dumps(state)
+        saved["param_groups"][0][saving.KEY] = saving.dumps(self._terms, self._run)
 
     def _check_checkpoint(self, _: Optimizer, saved: dict[str, Any]) -> None:
         for group in saved.get("param_groups", [])[:1]:
-            self._read(group.get(saving.KEY))
-
-    def _read(self, text: str | None) -> dict[str, Any]:
-        """A checkpoint with no Lagrangian starts this one afresh."""
-        if text is None:
-            return {"terms": {}, "seen": [[], []], "updates": 0, "peak_lr": 0.0}
-        state = saving.loads(text)
-        if state["version"] > FORMAT_VERSION:
-            raise ValueError(f"The checkpoint's format {state['version']} needs a newer torch_sps.")
-        theirs = {name: description for name, (description, _) in state["terms"].items()}
-        ours = {name: term.describe() for name, term in self._terms.items()}
-        if theirs != ours:
-            raise ValueError(
-                f"This checkpoint has the terms {theirs}, not {ours}. Nothing was changed. To start "
-                f'the multipliers afresh, first delete checkpoint["param_groups"][0]["{saving.KEY}"].'
-            )
-        return state
+            saving.loads(group.get(saving.KEY), self._terms)
 
     def _install(self, *_: Any) -> None:
         group = self.optimizer.param_groups[0]
-        state = self._read(group.get(saving.KEY))
+        multipliers, self._run = saving.loads(group.get(saving.KEY), self._terms)
         for name, term in self._terms.items():
-            _, saved = state["terms"].get(name, (None, None))
-            term.multipliers = saved and Multipliers.load(term.op, saved)
-        self._local, self._pending = ([_restored(*s) for s in part] for part in state["seen"])
-        self._updates, self._peak_lr, group[saving.KEY] = state["updates"], state["peak_lr"], None
+            term.multipliers = multipliers.get(name)
+        group[saving.KEY] = None
 
 
 def _total(parts: list[Tensor]) -> Tensor | None:
     return sum(parts[1:], parts[0]) if parts else None
-
-
-def _restored(name: str, sample: list[Any], measurement: list[Any] | None) -> _Seen:
-    """JSON has made lists of the tuples, and strings of the keys."""
-    values, counts, places, shape = sample
-    if measurement is not None:
-        loss, of_loss, of_values, entries = measurement
-        measurement = Measurement(loss, of_loss, {int(k): v for k, v in of_values.items()}, entries)
-    return _Seen(name, Sample(values, counts, places, tuple(shape)), measurement)

@@ -62,7 +62,8 @@ def _first_layer(edges: list[_Edge]) -> list[_Edge]:
 def _walk(output: Tensor, ends: set[_Edge]) -> Iterator[_Edge]:
     """The edges that `output` depends on, but none behind one of the `ends`."""
     root = get_gradient_edge(output)
-    stack, seen = [(root.node, root.output_nr)], set()
+    stack: list[_Edge] = [(root.node, root.output_nr)]
+    seen = set()
     while stack:
         edge = stack.pop()
         if edge[0] is not None and edge not in seen:

@@ -13,7 +13,8 @@ _MOST_CURVES = 16
 
 
 def term_figures(game: Lagrangian) -> dict[str, float]:
-    figures, multipliers = {}, game.multipliers
+    figures: dict[str, float] = {}
+    multipliers = game.multipliers
     for name, value in game.estimates.items():
         op, seen = game._terms[name].op, ~value.isnan()
         if not seen.any():
@@ -34,5 +35,6 @@ def _curves(tag: str, entries: Tensor, seen: Tensor) -> dict[str, float]:
         return {tag: float(entries)}
     if entries.numel() <= _MOST_CURVES:
         return {f"{tag}/{k}": each for k, each in enumerate(entries.flatten().tolist())}
-    parts = {"min": torch.min, "mean": torch.mean, "max": torch.max}
-    return {f"{tag}/{kind}": float(part(entries[seen])) for kind, part in parts.items()}
+    known = entries[seen]
+    parts = {"min": known.min(), "mean": known.mean(), "max": known.max()}
+    return {f"{tag}/{kind}": float(part) for kind, part in parts.items()}

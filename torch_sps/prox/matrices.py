@@ -99,7 +99,8 @@ class SpectralBall(_MatrixBall, name="spectral_ball"):
             return self._prox_of_matrix(matrix.T, tau).T
         limits = torch.finfo(matrix.dtype)
         if not (
-            _decides_freely(matrix) and limits.tiny / limits.eps < self.radius * self.radius < limits.max
+            _decides_freely(matrix)
+            and limits.tiny / limits.eps < self.radius * self.radius < limits.max
         ):
             return super()._prox_of_matrix(matrix, tau)
         gram = _lower_gram(matrix).div_(self.radius**2)
