@@ -225,7 +225,9 @@ def test_a_graph_that_allows_one_pass_only_still_meets_its_limit(how):
         wrap(model),
         limited.batch(0).requires_grad_(),
     )
-    for _ in range(400):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 600)
+    for _ in range(600):
         loss, mean = whole(x) if "all" in how else heads(body(x), x)
         step(optimizer, game(loss, mean=mean))
+        schedule.step()
     assert game.estimates["mean"] == pytest.approx(-500, rel=0.1)

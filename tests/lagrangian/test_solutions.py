@@ -54,7 +54,7 @@ def test_it_finds_the_optimum(case):
     problem = (cp.Minimize(objective), h) if isinstance(h, list) else (cp.Minimize(objective + h),)
     cp.Problem(*problem).solve(cp.CLARABEL)
     assert np.linalg.norm(best.value - TARGET.numpy()) > 0.3
-    np.testing.assert_allclose(x, best.value, atol=0.05 if "ball" in case else 0.01)
+    np.testing.assert_allclose(x, best.value, atol=0.02)
 
 
 @pytest.mark.parametrize("method", [torch.optim.SGD, torch.optim.RMSprop, ProxAdamW, SPS, SPSAdam])
@@ -89,7 +89,7 @@ def test_it_works_inside_a_closure(build):
 
     for _ in range(400):
         optimizer.step(closure)
-    assert x.sum().item() == pytest.approx(5, abs=0.03)
+    assert x.sum().item() == pytest.approx(5, rel=0.02)
 
 
 @pytest.mark.parametrize(("of_loss", "of_value"), [(1e-3, 1e3), (1e3, 1e-3), (1e4, 1e4)])

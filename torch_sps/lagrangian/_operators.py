@@ -18,7 +18,7 @@ class Operator:
 
     def __init__(self, op: Prox, shape: tuple[int, ...], are_alike: bool) -> None:
         op.check_shape(shape)
-        self.op, self.shape, self.are_alike = op, shape, are_alike
+        self.op, self.shape = op, shape
         self.couples = bool(op.coupled_dims(len(shape)))
         #: Whether the entries share one scale, since they are alike or the operator couples them.
         self.is_pooled = self.couples or are_alike

@@ -31,8 +31,9 @@ _MOST_IN_MEAN = 0.5
 _NORMAL = math.sqrt(math.pi / 2)
 #: No batch counts as more than this many spreads away.
 _OUTLIER = 5.0
-#: s is at least this share of the limit. Without a floor, exact values would make y chatter.
-_FLOOR = 0.15
+#: s is at least this share of the limit. With little noise y would otherwise answer so stiffly that
+#: its lag, and that of the optimizer's momentum, made it oscillate.
+_FLOOR = 0.4
 #: The gain rises by up to this many times itself while an excess is clear and is not closing, so
 #: that y can cross the decades between its unit and its answer.
 _HASTE = 4.0
@@ -103,12 +104,12 @@ def advance(
     table[1, at] = mean = before + change
     target = where(y == 0, operator.nearest(table[1], at), point)
 
-    deviation, distance = abs(surprise), abs(mean - target)
-    # As the model slows down, so must y.
-    damping = pace**0.25 * (1.0 if operator.op.is_constraint else _OF_A_PENALTY)
+    deviation, distance, size = abs(surprise), abs(mean - target), abs(target)
+    speed = 1.0 if operator.op.is_constraint else _OF_A_PENALTY
+    damping = speed * pace**0.25  # as the model slows down, so must y
     gain = _GAIN * damping * weight
     if operator.is_pooled:
-        distance = (np.dot(distance, distance) / max(np.count_nonzero(distance), 1)) ** 0.5
+        distance, size = _rms_of_nonzero(distance), _rms_of_nonzero(size)
         deviation, agreement = np.mean(deviation), np.mean(agreement)
         damping /= max(np.mean(weight), 1) ** 0.5  # rare entries have noisy means
     trend = trend + _IN_MEAN * (agreement - trend)
@@ -116,14 +117,12 @@ def advance(
     # An s that had seen this batch would play down a skewed value's rare large ones.
     s, spread = larger(spread, abs(value - target) / _OUTLIER), (noise**2 + distance**2) ** 0.5
     widest = larger(widest, spread)
-    floor = _FLOOR * where(target == 0, widest, smaller(abs(target), widest))
+    floor = _FLOOR * speed * where(size == 0, widest, smaller(size, widest))
     s = larger(where(is_new, spread, s), floor) + _TINY
 
-    if (
-        operator.op.is_constraint and not operator.are_alike
-    ):  # a sample is seen too rarely to tell its speed
-        excess, speed = before - target, (lagged - before) * slow / weight
-        closing = smaller(larger(_HORIZON * speed * excess / (excess**2 + _TINY**2), 0.0), 1.0)
+    if operator.op.is_constraint and not operator.is_pooled:
+        excess, drift = before - target, (lagged - before) * slow / weight
+        closing = smaller(larger(_HORIZON * drift * excess / (excess**2 + _TINY**2), 0.0), 1.0)
         lasting = larger(smaller(excess * (lagged - target), excess**2), 0.0)  # squared
         gain = gain * (1 + _HASTE * smaller(lasting / (_CLEAR * s) ** 2, 1.0) ** 2 * (1 - closing))
     gain = where(is_new & operator.op.is_constraint, _FIRST_GAIN, smaller(gain, _MOST_GAIN))
@@ -138,3 +137,7 @@ def advance(
     lagged = lagged + slow * (before - lagged)
     table[1:, at] = mean, lagged, noise, spread, widest, samples, surprise, trend, point
     return y
+
+
+def _rms_of_nonzero(x: Numbers) -> float:
+    return (np.dot(x, x) / max(np.count_nonzero(x), 1)) ** 0.5
