@@ -9,6 +9,7 @@ nav:
       - guides/networks.md
       - guides/sparse-networks.md
       - guides/games.md
+      - guides/limits.md
       - guides/convex.md
       - guides/recipes.md
       - guides/projective.md
@@ -24,6 +25,7 @@ nav:
       - methods/budgets.md
       - methods/metric.md
       - methods/sps.md
+      - methods/lagrangian.md
       - methods/projective.md
       - methods/newton.md
       - methods/multipliers.md

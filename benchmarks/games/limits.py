@@ -200,7 +200,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("a9a", type=Path, help="the LIBSVM file of that name")
     parser.add_argument("root", type=Path, help="a folder with FashionMNIST/raw/")
-    parts = [*columns, "worst", "drawn"]
+    parts = [*columns, "worst", "drawn", "larger"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
@@ -215,6 +215,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         task = limit_tasks.varied(build(), seed)
         cells = outcome(task, ours, [seed]), tuned_cooper(task, [seed])
         print(f"| {name}, varied | {' | '.join(map(str, cells))} |", flush=True)
+    for name in ("parity", "classes", "autoencoder") if "larger" in args.only else ():
+        task = tasks[name]()
+        print(f"{name}, batches of 2,048:", step_cost(task._replace(batch=2048)))
     if "worst" in args.only:
         print("The worst class's loss:", worst_class(tasks["classes"]()))
 

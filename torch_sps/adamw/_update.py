@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_sps.adamw import budget
 from torch_sps.adamw._options import Options
-from torch_sps.adamw._order import keeps_zeros
+from torch_sps.adamw._order import is_built_in, keeps_zeros
 from torch_sps.adamw._taus import Size, StepSizes
 from torch_sps.prox import L1, Budget, L1Ball, Simplex, Sphere
 from torch_sps.prox.nonconvex.budgets import ZeroBudget
@@ -156,7 +156,8 @@ class Update:
             points = resolvents.resolve_at(_as_stored(term), t, steps[0])
         for pair, dual, step, argument, point in zip(pairs, duals, steps, t, points, strict=True):
             slot, size = pair[0], self._sizes.of[pair]
-            x, offset = self._x[slot], argument - point
+            x = self._x[slot]
+            offset = argument.sub_(point) if is_built_in(term.base) else argument - point
             if (move := self._overlong(size, x, point)) is not None:
                 most = self._most(pair, dual)
                 if term.op.is_constraint:  # the weight was outside: the dual ignores the excess
@@ -229,7 +230,12 @@ class Update:
         if term not in self._shared:
             steps = []
             for slot, key in _pairs(term):
-                largest = resolvents.largest_per_slice(self._metric(slot), slot, term.dims_of(slot))
+                dims, least = term.dims_of(slot), self._denominators[slot]
+                if dims and least.numel() and slot not in self._metrics:  # which saves making it
+                    metric = least.amin(dims, keepdim=True).reciprocal_().mul_(self._roots[slot])
+                else:
+                    metric = self._metric(slot)
+                largest = resolvents.largest_per_slice(metric, slot, dims)
                 steps.append(largest * self._sizes.of[slot, key].tau)
             self._shared[term] = functools.reduce(torch.maximum, steps)
         return self._shared[term]

@@ -10,8 +10,9 @@ directions agree, and is cut at once when they oppose each other. With c = cos(u
 
 import dataclasses
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -49,7 +50,14 @@ class Reach:
         self, slots: Iterable[Slot], gradients: Gradients, pulls: Pulls, rates: Sequence[Rates]
     ) -> "Reach":
         """The next reach, given the gradients at the look-ahead point."""
-        local = {s: _products(s, gradients[s], pulls.get(s), rates[s.group].sign) for s in slots}
+        alike: dict[Any, list[Slot]] = defaultdict(list)  # each list takes one product
+        for slot in slots:
+            param = slot.param
+            alike[slot.group, param.device, param.dtype, shards.placements(param)].append(slot)
+        local = {
+            members[0]: _products(members, gradients, pulls, rates[members[0].group].sign)
+            for members in alike.values()
+        }
         totals = cast(dict[Slot, list[float]], measures.read_back(shards.totals(local)))
         along = new = old = 0.0
         for slot, (u_u, u_d, _, d_d) in totals.items():
@@ -63,15 +71,22 @@ class Reach:
         return Reach(max(_LEAST, min(self.share + _GAIN * cosine, 1 + _CUT * cosine, 1.0)))
 
 
-def _products(slot: Slot, grad: Tensor | None, pull: Tensor | None, sign: float) -> Tensor:
+def _products(slots: list[Slot], gradients: Gradients, pulls: Pulls, sign: float) -> Tensor:
     """The inner products of u and d = z − x_{n+1}, which is ρ times the previous u."""
-    param, z = shards.local(slot.param), shards.local(slot.state["z"])
-    first, stride = shards.spacing(slot.param, _SAMPLE)
-    places = torch.arange(first, max(first, z.numel()), stride, device=z.device)
-    d = z.take(places).sub_(param.take(places))
-    u = torch.zeros_like(d) if grad is None else grad.take(places).to(d.dtype).mul_(sign)
-    for force in (pull, *(slot.state[key] for key in slot.terms)):
-        if force is not None:
-            u += shards.local(force).take(places)
-    pair = torch.stack([u, d])
-    return (pair[:, None] * pair).sum(2).flatten().mul_(stride)
+    rows = defaultdict(list)  # by the stride, and how many forces there are
+    for slot in slots:
+        z, grad = shards.local(slot.state["z"]), gradients[slot]
+        parts = [z, shards.local(slot.param), torch.zeros_like(z) if grad is None else grad]
+        parts += [shards.local(slot.state[key]) for key in slot.terms]
+        parts += [pulls[slot]] if slot in pulls else []
+        first, stride = shards.spacing(slot.param, _SAMPLE)
+        if stride > 1 or z.dim() != 1:
+            places = torch.arange(first, max(first, z.numel()), stride, device=z.device)
+            parts = [part.take(places) for part in parts]
+        rows[stride, len(parts)].append(parts)
+    products = []
+    for (stride, _), tensors in rows.items():
+        z, ahead, grad, *forces = map(torch.cat, zip(*tensors, strict=True))
+        pair = torch.stack([sum(forces, grad.to(z.dtype) * sign), z - ahead])
+        products.append((pair[:, None] * pair).sum(2).flatten() * stride)
+    return torch.stack(products).sum(0)
