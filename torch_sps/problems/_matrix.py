@@ -116,13 +116,13 @@ class _Sparse(DesignMatrix):
         if self._has_kernels():
             return torch.ops.torch_sps.csr_matvec(self.values, *self._pattern, vector.detach())
         rows, columns, values = self._entries
-        return values.new_zeros(self.shape[0]).index_add(0, rows, values * vector[columns])
+        return _sums(self.shape[0], rows, values, vector[columns])
 
     def rmatvec(self, weights: Tensor) -> Tensor:
         if self._has_kernels():
             return self._reduce(torch.ops.torch_sps.csr_rmatvec, weights)
         rows, columns, values = self._entries
-        return values.new_zeros(self.shape[1]).index_add(0, columns, values * weights[rows])
+        return _sums(self.shape[1], columns, values, weights[rows])
 
     def gram(self, weights: Tensor) -> Tensor:
         if self._has_kernels():
@@ -174,6 +174,12 @@ class _Sparse(DesignMatrix):
         shifts = starts + lengths - lengths.cumsum(0)
         stored = torch.arange(len(rows), device=self.device) + shifts[rows]
         return rows, columns[stored].long(), self.values[stored]
+
+
+def _sums(size: int, places: Tensor, values: Tensor, factors: Tensor) -> Tensor:
+    """In at least float32: a sum in 16 bits stops growing after some hundreds of terms."""
+    terms = values.to(torch.promote_types(values.dtype, torch.float32)) * factors
+    return terms.new_zeros(size).index_add(0, places, terms).to(values.dtype)
 
 
 class _Product(torch.autograd.Function):
@@ -246,6 +252,10 @@ def as_signs(labels: Any, matrix: DesignMatrix) -> Tensor:
 
 
 def _from_numpy(array: Any) -> Tensor:
+    if hasattr(array, "columns") and all(
+        getattr(kind, "kind", "O") in "biuf" for kind in array.dtypes
+    ):
+        array = array.to_numpy(float)  # NumPy would make objects of booleans beside numbers
     array = np.require(array, requirements=["C", "W", "E"])
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Features and labels must be numbers, but got dtype {array.dtype}.")

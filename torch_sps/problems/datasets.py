@@ -8,17 +8,19 @@ import io
 import itertools
 import lzma
 import os
+import re
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-_DECOMPRESSORS = {
+_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
+    b"BZh": lambda raw: _every_stream(raw, bz2.BZ2Decompressor),
+    b"\xfd7zXZ": lambda raw: _every_stream(raw, lzma.LZMADecompressor),
 }
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _ENCODINGS = {
@@ -69,6 +71,7 @@ def load_libsvm(
     if first_index not in (None, 0, 1):
         raise ValueError(f"first_index must be 0 or 1; got {first_index!r}.")
     text = _read_text(Path(path))
+    _refuse_table(path, text)
     try:
         features, labels = _parse(text)
     except (ValueError, OverflowError) as error:
@@ -154,6 +157,27 @@ def _read_text(path: Path) -> bytes:
         text = raw.decode(encoding, errors="replace")
         raw = text.replace("\ufeff", "").replace("\xa0", " ").replace("−", "-").encode()
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _every_stream(raw: bytes, decompressor: Callable[[], Any]) -> bytes:
+    """`bz2.decompress` and `lzma.decompress` would take a damaged later stream for junk."""
+    parts = []
+    while raw := raw.lstrip(b"\0"):  # streams may be padded
+        parts.append((stream := decompressor()).decompress(raw))
+        if not stream.eof:
+            raise EOFError("it ends in the middle of a stream")
+        raw = stream.unused_data
+    return b"".join(parts)
+
+
+def _refuse_table(path: object, text: bytes) -> None:
+    lines = (line.partition(b"#")[0].strip() for line in io.BytesIO(text))
+    first = next(filter(None, lines), b"")
+    if b":" not in first and len(re.split(rb"[,;\t]", first)) > 1:
+        raise ValueError(
+            f"{path} looks like a CSV table, not LIBSVM text. Read it with pandas.read_csv for "
+            "torch_sps.estimators, or convert it with sklearn.datasets.dump_svmlight_file."
+        )
 
 
 def _parse(text: bytes) -> tuple[Any, np.ndarray]:

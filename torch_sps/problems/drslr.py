@@ -9,13 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from torch_sps import prox
+from torch_sps.foundation.endings import warn
 from torch_sps.problems._cone import EllipticCone
-from torch_sps.problems._dual import Dual
 from torch_sps.problems._matrix import DesignMatrix, as_design_matrix, as_signs
+from torch_sps.problems.robust import Model, RobustProblem, solve
+from torch_sps.prox.numerics import wide_dtype
 
 # Columns with a smaller mean square than this share of the typical one are not scaled up further:
 # there the cone, not the data, holds a weight in place.
 _FAINT_COLUMN = 0.1
+# A class below this share is rare, and is lost if this share of its labels can be flipped.
+_RARE = 0.1
+# The relative accuracy of `lower_bound()`, and the most Newton steps that it spends on that.
+_BOUND_TOLERANCE, _BOUND_STEPS = 1e-7, 40
+# The key in `state_dict()` of the units that `precondition=True` holds λ and β in.
+_UNITS = "units"
 
 
 class _Batch(NamedTuple):
@@ -35,13 +43,13 @@ class DRSLR(nn.Module):
     Give an optimizer `param_groups()` and `regularizers()`, and its gradients by `set_grad()` or
     `loss().backward()`. Read results inside `optimizer.solution()`. The parameters `lam`, `beta`
     and `gamma` start at zero. The data starts on the device of `features`, follows `.to()`, and
-    is not saved in `state_dict()`.
+    is not saved in `state_dict()`. To fit a table, use `estimators.RobustLogisticRegression`.
 
     Args:
         features: One sample a row: a tensor of any layout, an array or a SciPy sparse matrix.
         labels: Any two values; the larger is the positive class.
         delta: The radius of the Wasserstein ball around the data. From about 1, β is zero.
-        kappa: What it costs the adversary to flip a label.
+        kappa: Half of what it costs the adversary to flip a label.
         l1: The weight of the ℓ1 penalty.
         adversary: False replaces γ by its best response, the sign of its term. That leaves no
             variable per sample and suits small batches, but the loss is no longer smooth.
@@ -50,6 +58,8 @@ class DRSLR(nn.Module):
             `coefficients()` gives λ and β in the data's own units.
         dtype: The precision of the data and the parameters.
     """
+
+    _columns: list[Any] | None = None  # a DataFrame's
 
     def __init__(
         self,
@@ -76,6 +86,14 @@ class DRSLR(nn.Module):
         self.gamma = nn.Parameter(torch.zeros_like(self.labels)) if adversary else None
         self._beta_unit = self._column_units() if precondition else 1.0
         self._lam_unit = 1 / kappa if precondition and 0 < kappa < 1 else 1.0
+        self._columns = list(features.columns) if hasattr(features, "columns") else None
+        rarer = (1 - abs(float(self.labels.mean(dtype=torch.float32)))) / 2
+        if rarer < _RARE and delta > _RARE * rarer * 2 * kappa:
+            warn(
+                f"The rarer class has {rarer:.1%} of the samples, and delta={delta:g} lets the "
+                "adversary flip over a tenth of that, so the classifier may all but ignore it. "
+                "Lower delta, or use torch_sps.estimators.RobustLogisticRegression."
+            )
 
     def param_groups(self, adversary_scale: float | None = None) -> list[dict[str, Any]]:
         """The minimizer's group and γ's, whose gradient carries a factor 1/samples.
@@ -162,42 +180,26 @@ class DRSLR(nn.Module):
 
         That is the larger of 2‖β‖ and, over κ, the margin that a share δ/2κ of samples exceed.
         """
+        problem, model = self._as_robust()
         beta = self._beta_unit * self.beta
-        lam = 2 * beta.norm()
-        if self.delta < 2 * self.kappa:
-            margins = self.labels * self._features.matvec(beta)
-            above = min(int(self.samples * self.delta / (2 * self.kappa)), self.samples - 1)
-            lam = torch.maximum(
-                lam, margins.topk(above + 1, sorted=False).values.min() / self.kappa
-            )
-        return lam, beta
+        return beta.new_tensor(problem.best_lam(model, problem.margins(model))), beta
 
     def objective(self) -> float:
         """The robust objective at `coefficients()`: the worst case over γ, with the penalty."""
-        lam, beta = self.coefficients()
-        scores = self._features.matvec(beta)
-        mean = (_psi(scores) + (self.labels * scores - self.kappa * lam).abs()).mean()
-        return float(lam * (self.delta - self.kappa) + mean + self.l1 * beta.abs().sum())
+        problem, model = self._as_robust()
+        return problem.objective(model)
 
     @torch.no_grad()
     def lower_bound(self) -> float:
         """A value that the optimum is proved not to be below, from a point of the dual problem.
 
-        It is tight at a solution, and costs as much as some dozens of gradients.
+        Newton's method finds that point, for as much as some dozens of gradients. The bound does
+        not depend on the parameters, so it is remembered.
         """
-        lam, beta = self.coefficients()
-        scores = self._features.matvec(beta)
-        if self.gamma is None:  # at a tie any γ is a best response: try 0 and −1
-            slack = self.labels * scores - self.kappa * lam
-            responses = [slack.sign(), (slack > 1e-6 * self.kappa * lam).to(slack.dtype) * 2 - 1]
-        else:
-            responses = [self.gamma.clamp(-1, 1)]
-        theta, bound = scores.tanh(), 0.0
-        for gamma in responses:
-            slope = float(self._lam_slope(gamma))
-            dual = Dual(self._features, self.labels, gamma, slope, self.delta, self.l1)
-            bound = max(bound, dual.value(theta), dual.value(dual.corrected(theta, beta)))
-        return bound
+        key, known = (self.delta, self.kappa, self.l1), vars(self).setdefault("_bounds", {})
+        if key not in known:
+            known[key] = solve(self._as_robust()[0], _BOUND_TOLERANCE, _BOUND_STEPS).bound
+        return known[key]
 
     def predict_proba(self, features: Any) -> Tensor:
         """The probability of the positive class for each row: sigmoid(2xᵀβ)."""
@@ -213,10 +215,51 @@ class DRSLR(nn.Module):
         self.labels = fn(self.labels)
         if isinstance(self._beta_unit, Tensor):
             self._beta_unit = fn(self._beta_unit)
-        vars(self).pop("_mean_squares", None)
+        for derived in ("_mean_squares", "_bounds"):
+            vars(self).pop(derived, None)
         return super()._apply(fn, recurse)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if isinstance(self._beta_unit, Tensor):
+            destination[prefix + _UNITS] = self._units()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        """Converts λ and β from the units of the data that they were trained on."""
+        theirs, ours = state_dict.pop(prefix + _UNITS, None), self._units()
+        if theirs is not None and theirs.shape == ours.shape:
+            for name, ratio in zip(
+                ("lam", "beta"), (theirs.to(ours) / ours).tensor_split([1]), strict=True
+            ):
+                if prefix + name in state_dict:
+                    state_dict[prefix + name] = state_dict[prefix + name].to(ratio) * ratio
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _units(self) -> Tensor:
+        ones = torch.ones_like(self.beta)
+        return torch.cat([self._lam_unit * ones[:1], self._beta_unit * ones])
+
+    def _as_robust(self) -> tuple[RobustProblem, Model]:
+        """The same problem and classifier in scikit-learn's units, and in full precision."""
+        dtype = wide_dtype(self.labels)
+        features = self._features.with_values(self._features.values.to(dtype))
+        labels, weights = (
+            self.labels.to(dtype),
+            2 * (self._beta_unit * self.beta.detach()).to(dtype),
+        )
+        shares = torch.full_like(labels, 1 / self.samples)
+        options = self.delta, 2 * self.kappa, self.l1 / 2, False
+        return RobustProblem(features, labels, shares, *options), Model(weights)
+
     def _scores(self, features: Any) -> Tensor:
+        if (
+            self._columns is not None
+            and list(getattr(features, "columns", self._columns)) != self._columns
+        ):
+            raise ValueError(
+                "These columns are not those that the model was built on, in that order. Select "
+                f"them first: table[{self._columns}]."
+            )
         matrix = as_design_matrix(features, self.beta.dtype)
         if matrix.shape[1] != len(self.beta):
             raise ValueError(

@@ -60,7 +60,7 @@ class Reach:
         }
         totals = cast(dict[Slot, list[float]], measures.read_back(shards.totals(local)))
         along = new = old = 0.0
-        for slot, (u_u, u_d, _, d_d) in totals.items():
+        for slot, (u_u, u_d, d_d) in totals.items():
             if alpha := rates[slot.group].alpha:  # groups are compared in the metric of their steps
                 along, new, old = along + u_d, new + alpha * u_u, old + d_d / alpha
         if not (new and math.isfinite(new * old)):
@@ -87,6 +87,6 @@ def _products(slots: list[Slot], gradients: Gradients, pulls: Pulls, sign: float
     products = []
     for (stride, _), tensors in rows.items():
         z, ahead, grad, *forces = map(torch.cat, zip(*tensors, strict=True))
-        pair = torch.stack([sum(forces, grad.to(z.dtype) * sign), z - ahead])
-        products.append((pair[:, None] * pair).sum(2).flatten() * stride)
+        u, d = sum(forces, grad.to(z.dtype) * sign), z - ahead
+        products.append(torch.stack([u.dot(u), u.dot(d), d.dot(d)]) * stride)
     return torch.stack(products).sum(0)
