@@ -10,9 +10,11 @@ BUILD_SETTINGS := $(foreach name,TORCH_CUDA_ARCH_LIST TORCH_SPS_CUDA CUDA_HOME C
 
 .PHONY: demo test lint docs test-install test-platforms gpu-report benchmark-tools clean always
 
-# Trains DRSLR. Pass a file and flags as `make demo ARGS="a9a --method ps"`.
+# Trains DRSLR, and sets it beside logistic regression. Pass a file and flags to the first as
+# `make demo ARGS="a9a --method ps"`.
 demo: .venv/examples.stamp
 	$(BIN)/python examples/drslr.py $(ARGS)
+	$(BIN)/python examples/flipped_labels.py
 
 test: lint
 	$(PYTEST) -n $(WORKERS) --dist worksteal $(ARGS)

@@ -16,13 +16,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import count, make_parser, progress, tensorboard
+from common import amount, count, load_training_file, make_parser, progress, tensorboard
 from drslr_methods import METHODS, Run, Solver, checkpoints, proved_gap
 
 from torch_sps import SPS, ProjectiveSplitting
 from torch_sps.problems import DRSLR, LabeledData, load_breast_cancer, load_libsvm
-
-MOST_FEATURES = 10**8  # a solver holds some twenty dense vectors of that length
 
 
 def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
@@ -32,15 +30,15 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     add("--test", type=Path, metavar="FILE", help="LIBSVM file to measure accuracy on")
     add("--first-index", type=int, choices=(0, 1), help="of DATA (0 if it uses that, else 1)")
     add("--test-first-index", type=int, choices=(0, 1), help="of the test file (as DATA)")
-    add("--delta", type=number, default=0.01, help="radius of the Wasserstein ball (0.01)")
-    add("--kappa", type=number, default=1.0, help="the adversary's cost to flip a label (1)")
-    add("--l1", type=number, default=1e-3, help="weight of the L1 penalty (1e-3)")
+    add("--delta", type=amount, default=0.01, help="radius of the Wasserstein ball (0.01)")
+    add("--kappa", type=amount, default=1.0, help="half the cost of flipping a label (1)")
+    add("--l1", type=amount, default=1e-3, help="weight of the L1 penalty (1e-3)")
     add("--method", choices=METHODS, default="sps", help="the solver (sps)")
     add("--iterations", type=count, default=8000, help="the most iterations to run (8000)")
     add("--batch-size", type=count, help="rows in a batch (512 to 4096, by the size of the data)")
     add(
         "--tolerance",
-        type=number,
+        type=amount,
         help="relative gap that counts as converged (1e-2; with exact gradients 1e-4, "
         "and the run stops there)",
     )
@@ -48,20 +46,12 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if args.test and not args.data:
         parser.error("--test needs a training file too")
-    if not 0 <= args.seed < 2**63:
-        parser.error("--seed must be from 0 to 2**63 - 1")
     inputs = [path.expanduser().resolve() for path in (args.data, args.test) if path]
     if args.save and args.save.resolve() in inputs:
         parser.error(f"--save would overwrite the data in {args.save}; name another file")
     if args.tolerance is None:
         args.tolerance = 1e-4 if METHODS[args.method].exact else 1e-2
     return args
-
-
-def number(text: str) -> float:
-    if not 0 <= float(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"must be finite and zero or more; got {text}")
-    return float(text)
 
 
 def writable(text: str) -> Path:
@@ -79,13 +69,7 @@ def load(path: Path | None, first_index: int | None = None) -> LabeledData:
     if path is None:
         data = load_breast_cancer()
         return dataclasses.replace(data, features=data.features / np.abs(data.features).max(0))
-    data = load_libsvm(path, first_index=first_index)
-    if data.features.shape[1] > MOST_FEATURES:
-        raise ValueError(
-            f"{path} uses the index {data.features.shape[1]:,}, and the weights are dense. "
-            "Number the features consecutively."
-        )
-    return data
+    return load_training_file(path, first_index)
 
 
 def train(problem: DRSLR, solver: Solver, args: argparse.Namespace) -> int:

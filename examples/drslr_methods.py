@@ -102,6 +102,11 @@ def full_batch(kind: Callable[..., Any], run: Run, **options: Any) -> Solver:
     return Solver(optimizer, lambda: optimizer.step(run.problem.set_grad))
 
 
+def ps(run: Run) -> Solver:
+    # The problem's own units already make its curvature 1, so no step size need be measured.
+    return full_batch(ProjectiveSplitting, run, tau=10.0)
+
+
 def averaged(kind: Callable[..., Any], run: Run) -> Solver:
     # Stable steps are short, so they decay more slowly than the published k^-0.51.
     optimizer = run.optimizer(kind, lr=1 / (1 / run.step_size() + DUAL_COUPLING), decay=0.1)
@@ -140,7 +145,7 @@ METHODS = {
     "sps": Method(sps),
     "sps-decay": Method(sps_decay),
     "sps-fixed": Method(sps_fixed),
-    "ps": Method(functools.partial(full_batch, ProjectiveSplitting), adversary=True, exact=True),
+    "ps": Method(ps, adversary=True, exact=True),
     "tseng": Method(functools.partial(full_batch, baselines.Tseng), adversary=True, exact=True),
     "frb": Method(functools.partial(full_batch, baselines.FRB), adversary=True, exact=True),
     "s-tseng": Method(functools.partial(averaged, baselines.StochasticTseng)),

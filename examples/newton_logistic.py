@@ -18,12 +18,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from common import count, make_parser, progress, save_figure, tensorboard
+from common import count, load_training_file, make_parser, progress, save_figure, tensorboard
 from matplotlib.figure import Figure
 
 import torch_sps
 from torch_sps.newton import NewtonMethod
-from torch_sps.problems import LabeledData, LogisticRegression, load_breast_cancer, load_libsvm
+from torch_sps.problems import LabeledData, LogisticRegression, load_breast_cancer
 
 LOSSES: dict[str, dict[str, Any]] = {"ridge": {"ridge": 1e-6}, "non-convex": {"nonconvex": 1e-3}}
 METHODS = (
@@ -80,7 +80,7 @@ def compare(name: str, data: LabeledData, args: argparse.Namespace) -> dict[str,
 
 def draw(title: str, results: dict[str, Runs]) -> Figure:
     figure = Figure(figsize=(9, 6.5), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, parse_math=False)
     for row, (loss, runs) in zip(figure.subplots(2, 2, sharey="row"), results.items(), strict=True):
         best = min(record.loss for history in runs.values() for record in history)
         for method, history in runs.items():
@@ -126,9 +126,11 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, Runs]]:
     parser.add_argument("--H", type=positive, default=1e-3, help="where H is fixed (0.001)")
     parser.add_argument("--L", type=positive, default=10.0, help="AICN's constant (10)")
     args = parser.parse_args(argv)
+    if len({file.name for file in args.files}) < len(args.files):
+        parser.error("two files have one name, and so would their pictures; run them one by one")
     results = {}
     try:
-        sets = {file.name: load_libsvm(find(file, args.data_root)) for file in args.files}
+        sets = {file.name: load_training_file(find(file, args.data_root)) for file in args.files}
         for name, data in (sets or {"breast_cancer": load_breast_cancer()}).items():
             results[name] = compare(name, data, args)
             figure = draw(f"{name}, from w = {args.start:g}", results[name])

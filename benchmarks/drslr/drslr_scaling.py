@@ -21,6 +21,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from torch_sps.estimators import RobustLogisticRegression, RobustLogisticRegressionCV
 from torch_sps.problems import DRSLR
 
 sys.path.append(str(Path(__file__).parents[2] / "examples"))
@@ -86,13 +87,43 @@ def measure(
     return seconds, data, data + peak_bytes() - before, proved_gap(problem)
 
 
+def measure_estimator(size: tuple[int, int, int], kind: Any) -> tuple[float, float]:
+    """The seconds and the bytes of a whole fit."""
+    kind().fit(*synthetic(BATCH_SIZE, *size[1:]))  # loads the code
+    features, labels = synthetic(*size)
+    ctypes.CDLL(None).malloc_trim(0)
+    before, began = peak_bytes(reset=True), time.perf_counter()
+    kind().fit(features, labels)
+    return (
+        time.perf_counter() - began,
+        features.data.nbytes + features.indices.nbytes + peak_bytes() - before,
+    )
+
+
+def estimators() -> None:
+    for kind in (RobustLogisticRegression, RobustLogisticRegressionCV):
+        results = []
+        for size in ("a9a", "a9a-x10"):
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                results.append(pool.apply(measure_estimator, (SIZES[size], kind)))
+        (seconds, peak), (longer, higher) = results
+        print(
+            f"{kind.__name__}: {seconds:.2f} s and {peak / 1e6:.0f} MB; with ten times the rows, "
+            f"{longer / seconds:.1f} and {higher / peak:.1f} times that"
+        )
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("sizes", nargs="*", help=f"any of {', '.join(SIZES)}")
     parser.add_argument("--batch-size", type=int, help="for sps, in place of the default")
+    parser.add_argument("--estimators", action="store_true", help="time their whole fits instead")
     args = parser.parse_args(argv)
+    if args.estimators:
+        estimators()
+        return
     sizes = args.sizes or list(SIZES)
     if unknown := set(sizes) - SIZES.keys():
         parser.error(f"unknown sizes {sorted(unknown)}; choose from {', '.join(SIZES)}")

@@ -1,4 +1,4 @@
-"""Projective splitting against CVXPY with Clarabel: the time to a relative gap of 1e-4 on DRSLR.
+"""Our solvers against CVXPY with Clarabel: the time to a relative gap of 1e-4 on DRSLR.
 
     python benchmarks/drslr/drslr_speed.py a9a
 
@@ -13,11 +13,13 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import cvxpy as cp
 import torch
 
 from torch_sps import ProjectiveSplitting
+from torch_sps.estimators import RobustLogisticRegression
 from torch_sps.problems import DRSLR, LabeledData, load_libsvm
 
 sys.path.append(str(Path(__file__).parents[2] / "examples"))
@@ -80,6 +82,17 @@ def until_proved(data: LabeledData) -> Result:
     return time.perf_counter() - began, done, problem.objective()
 
 
+def estimator(data: LabeledData) -> Result:
+    """The same problem in scikit-learn's units. The fit ends on its proof."""
+    problem, began = DRSLR(data.features, data.labels), time.perf_counter()
+    options: dict[str, Any] = {"flip_cost": 2 * problem.kappa, "l1": problem.l1 / 2, "tol": GAP}
+    model = RobustLogisticRegression(problem.delta, fit_intercept=False, **options)
+    model.fit(data.features, data.labels)
+    seconds = time.perf_counter() - began
+    problem.beta.data = torch.tensor(model.coef_[0] / 2)
+    return seconds, model.n_iter_[0], problem.objective()
+
+
 def published(run: Run) -> Solver:
     rho = 0.9 / run.problem.lipschitz()
     return full_batch(ProjectiveSplitting, run, accelerate=False, rho=rho, tau=1, dual_scale=1)
@@ -93,6 +106,7 @@ def compare(data: LabeledData, repeats: int) -> dict[str, Result]:
     proved = median(lambda: until_proved(data))
     target = (1 + GAP) * min(results["Clarabel"][2], proved[2])
     return results | {
+        "RobustLogisticRegression": median(lambda: estimator(data)),
         "ps": median(lambda: until_target(data, METHODS["ps"].start, target)),
         "ps, until it proves the gap": proved,
         "ps as published": until_target(data, published, target, precondition=False),

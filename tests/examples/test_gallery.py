@@ -133,3 +133,34 @@ def test_the_benchmark_gives_adam_and_spsadam_the_same_penalty(model):
     network = getattr(load_script("benchmarks/networks/sparse_training.py"), model)()
     values = [group["prox"].value(group["params"][0]) for group in network.regularizers()]
     assert sum(values).item() == pytest.approx(network.penalty().item(), rel=1e-5)
+
+
+def test_the_demo_compares_on_clean_and_on_flipped_labels(run):
+    accuracies = run("flipped_labels", "--splits", 1)
+    assert accuracies[0].min() > 0.93 and accuracies[3, 0] > 0.85
+
+
+def test_a_broken_link_and_a_huge_seed_are_refused(tmp_path, capsys):
+    (tmp_path / "link").symlink_to(tmp_path / "gone")
+    for flag, value in (("--out", tmp_path / "link" / "pictures"), ("--seed", 2**64)):
+        with pytest.raises(SystemExit):
+            load_script("examples/matrix_game.py").main([flag, str(value)])
+        assert f"argument {flag}" in capsys.readouterr().err
+
+
+def test_fewer_images_than_a_batch_are_refused(run, tmp_path):
+    write_idx_files(tmp_path / "MNIST" / "raw")
+    with pytest.raises(SystemExit, match="fewer samples than one batch"):
+        run("sparse_network", "--data-root", tmp_path)
+
+
+def test_the_newton_examples_files(tmp_path, capsys):
+    main = load_script("examples/newton_logistic.py").main
+    (odd := tmp_path / "$5_to_$10").write_text("-1 1:1 2:1\n+1 2:1 3:1\n")
+    (wide := tmp_path / "wide").write_text("-1 1:1\n+1 99999999:1\n")
+    flags = ["--steps", "1", "--methods", "AdaN", "--out", str(tmp_path)]
+    assert list(main([str(odd), *flags])) == [odd.name]
+    for files, message in (([wide], "too wide"), ([wide, tmp_path / "a" / "wide"], "one name")):
+        with pytest.raises(SystemExit):
+            main([*map(str, files), *flags])
+        assert message in capsys.readouterr().err

@@ -1,7 +1,9 @@
 import math
+import warnings
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -159,3 +161,44 @@ def test_bad_input():
         DRSLR(X, Y).batch(Y > 0)
     with pytest.raises(ValueError, match="Rescale"):
         DRSLR(X * 1e200, Y, precondition=True)
+
+
+@pytest.mark.parametrize("precondition", [False, True])
+def test_a_checkpoint_serves_without_its_training_data(precondition):
+    trained = DRSLR(X * np.geomspace(1, 100, 6), Y, kappa=0.5, adversary=False, precondition=True)
+    trained.beta.data.normal_(), trained.lam.data.fill_(3.0)
+    served = DRSLR(X[:9], Y[:9], adversary=False, precondition=precondition)
+    served.load_state_dict(saved := trained.state_dict())
+    torch.testing.assert_close(served.predict_proba(X), trained.predict_proba(X))
+    assert served.lam.item() == 6
+    trained.load_state_dict({key: saved[key].clone() for key in ("lam", "beta")})  # as once saved
+    torch.testing.assert_close(served.predict_proba(X), trained.predict_proba(X))
+
+
+def test_a_data_frames_columns_must_stay_in_order():
+    table = pd.DataFrame({"size": X[:, 0], "is_new": X[:, 1] > 0})
+    problem = DRSLR(table, pd.Series(Y))
+    problem.beta.data[1] = 1.0
+    assert (problem.predict(table) > 0).tolist() == table["is_new"].tolist()
+    with pytest.raises(ValueError, match="in that order"):
+        problem.predict(table[["is_new", "size"]])
+
+
+def test_a_radius_that_swamps_a_rare_class_warns():
+    rare = np.arange(60) < 2
+    with pytest.warns(RuntimeWarning, match=r"3\.3% of the samples"):
+        DRSLR(X, rare)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        DRSLR(X, rare, delta=1e-3), DRSLR(X, Y, delta=1.0)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_long_sparse_sums_do_not_saturate_in_half_precision(dtype):
+    labels = np.arange(8000) > 2000
+    problem = DRSLR(
+        scipy.sparse.csr_matrix(np.ones((8000, 1))), labels, adversary=False, dtype=dtype
+    )
+    problem.lam.data.fill_(1.0)
+    problem.set_grad()
+    assert problem.beta.grad.item() == pytest.approx(-0.5, abs=0.005)

@@ -11,7 +11,12 @@ def test_every_solver_in_the_speed_benchmark_reaches_the_gap(monkeypatch):
     monkeypatch.setattr(speed, "GAP", 1e-2)
     results = speed.compare(LabeledData(*small_data(), classes=(-1.0, 1.0)), repeats=1)
     assert results["Clarabel"][2] == pytest.approx(small_optimum()[0], rel=1e-6)
-    for name in ("ps", "ps, until it proves the gap", "ps as published"):
+    for name in (
+        "RobustLogisticRegression",
+        "ps",
+        "ps, until it proves the gap",
+        "ps as published",
+    ):
         assert results[name][2] == pytest.approx(small_optimum()[0], rel=1.01e-2)
 
 

@@ -134,3 +134,20 @@ def test_bundled_data():
     assert data.features.shape == (569, 30)
     assert np.allclose(data.features.std(0), 1)
     assert (data.labels == 1).sum() == 357
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_an_archive_of_several_streams_loads_whole_or_not_at_all(load, module):
+    stream = module.compress(CLEAN.encode())
+    assert len(load(stream * 3).labels) == 12
+    for middle in (stream[:30] + bytes([stream[30] ^ 1]) + stream[31:], b"junk" + stream):
+        with pytest.raises(ValueError, match="damaged archive"):
+            load(stream + middle + stream)
+    with pytest.raises(ValueError, match="damaged archive"):
+        load(stream + stream[:-9])
+
+
+@pytest.mark.parametrize("text", ["label,a,b\n1,2,3\n", "# x\n1;0,5;2\n", "1\t0.5\t2\n"])
+def test_a_table_is_called_one(load, text):
+    with pytest.raises(ValueError, match="looks like a CSV"):
+        load(text)

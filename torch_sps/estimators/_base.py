@@ -1,6 +1,7 @@
 """What the two classifiers share: reading a table, fitting one setting, and predicting."""
 
 import contextlib
+import itertools
 import math
 import numbers
 import warnings
@@ -118,7 +119,7 @@ class RobustClassifier(ClassifierMixin, BaseEstimator):
         seed = check_random_state(self.random_state).randint(2**31) if self.solver_ == "sps" else 0
         fits = [
             solvers.fit(problem, self.solver_, self.tol, steps, start, seed)
-            for problem, start in zip(problems, starts or [None] * len(problems), strict=True)
+            for problem, start in itertools.zip_longest(problems, starts or ())
         ]
         self.coef_, self.intercept_ = table.coefficients([fit.model for fit in fits])
         self.n_iter_ = np.array([fit.steps for fit in fits])

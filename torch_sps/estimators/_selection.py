@@ -6,7 +6,7 @@ import numbers
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.metrics import check_scoring
+from sklearn.metrics import check_scoring, log_loss, make_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils._param_validation import Interval
 
@@ -34,7 +34,8 @@ class RobustLogisticRegressionCV(RobustClassifier):
         flip_costs: The flip costs to try. By default infinity, and 0.3 of the rows' root mean
             square distance from their mean.
         cv: A number of stratified folds, a splitter, or pairs of training and test rows.
-        scoring: A scorer or its name. By default it is accuracy.
+        scoring: A scorer or its name. By default it is the log-loss. Accuracy can pick a radius
+            at which the weights have all but vanished.
 
     The other arguments are those of `RobustLogisticRegression`, and so are most attributes.
 
@@ -120,8 +121,12 @@ class RobustLogisticRegressionCV(RobustClassifier):
         self, X: Any, y: np.ndarray, weights: np.ndarray, is_weighted: bool, groups: Any
     ) -> tuple[np.ndarray, float]:
         """The scores, and the largest gap among the fits."""
-        trial, scorer = copy.copy(self), check_scoring(self, self.scoring)
-        vars(trial).pop("feature_names_in_", None)  # it is scored on arrays
+        # A fold may lack a rare class, so the loss is told all the labels.
+        by_loss = make_scorer(
+            log_loss, response_method="predict_proba", greater_is_better=False, labels=self.classes_
+        )
+        trial, scorer = copy.copy(self), check_scoring(self, self.scoring or by_loss)
+        trial.__dict__.pop("feature_names_in_", None)  # it is scored on arrays
         trial.tol = _ROUGHLY * self.tol
         known: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
         scores, gap, grid = [], 0.0, (len(self.flip_costs_), len(self.radii_))
