@@ -40,7 +40,7 @@ def accuracies(rng: np.random.Generator) -> np.ndarray:
             rng.permutation(len(labels)) < share / 100 * len(labels), 1 - labels, labels
         )
         pipelines = (make_pipeline(StandardScaler(), model()) for model in MODELS.values())
-        row[:] = [each.fit(train, corrupted).score(test, truth) for each in pipelines]
+        row[:] = [np.mean(each.fit(train, corrupted).predict(test) == truth) for each in pipelines]
     return scores
 
 

@@ -121,6 +121,10 @@ def frb_vr(trial: Trial, batch: int) -> Solver:
 def example_default(label: str, name: str) -> Method:
     """What `examples/drslr.py --method NAME` runs."""
     recipe = drslr_methods.METHODS[name]
+    if name == "ps":  # with the optimizer's own defaults, in place of the example's τ
+        recipe = recipe._replace(
+            start=lambda run: drslr_methods.full_batch(ProjectiveSplitting, run)
+        )
 
     def start(trial: Trial) -> Solver:
         return Solver(trial, *recipe.start(drslr_methods.Run(trial.problem, trial.iterations)))

@@ -10,7 +10,7 @@ from torch_sps.problems.robust._problem import RobustProblem
 #: Shares of the diagonal that are added to it, in turn, until collinear columns can be factorized.
 _RIDGES = (1e-13, 1e-9, 1e-5, 1.0)
 #: Conjugate gradients stop at this share of the residual, or near the optimum at less.
-_CG_TOLERANCE, _MOST_CG_STEPS = 1e-2, 1000
+_CG_TOLERANCE, _MOST_CG_STEPS = 0.1, 1000
 
 
 def pull(problem: RobustProblem, each: Tensor) -> Tensor:
@@ -53,7 +53,9 @@ class Hessian(NamedTuple):
             image = pull(self.problem, scores.mul_(self.weights)).addcmul_(self.diagonal, direction)
             image.addmv_(self.basis.T, self.mix @ (self.basis @ direction))
             curvature = float(direction @ image)
-            if not (size > min(_CG_TOLERANCE**2, first / _CG_TOLERANCE) * first and curvature > 0):
+            if not (
+                size > min(_CG_TOLERANCE**2, first / _CG_TOLERANCE**2) * first and curvature > 0
+            ):
                 break
             x.add_(direction, alpha=size / curvature)
             scaled = residual.sub_(image, alpha=size / curvature) / scale
