@@ -138,6 +138,8 @@ def test_bad_losses_and_terms_are_explained():
         simple(prox.Sparsity(0.5))
     with pytest.raises(TypeError, match=r"such as prox\.Box"):
         simple(0.03)
+    with pytest.raises(TypeError, match="is_constraint"):
+        simple(lambda x, tau: x.clamp(max=0))
     with pytest.raises(ValueError, match="not affine"):
         simple({"prox": prox.Max(), "map": torch.abs})[2](u=x)
 

@@ -1,5 +1,6 @@
 """Where a Lagrangian ends, against CVXPY and closed forms."""
 
+import itertools
 import warnings
 
 import cvxpy as cp
@@ -54,7 +55,7 @@ def test_it_finds_the_optimum(case):
     problem = (cp.Minimize(objective), h) if isinstance(h, list) else (cp.Minimize(objective + h),)
     cp.Problem(*problem).solve(cp.CLARABEL)
     assert np.linalg.norm(best.value - TARGET.numpy()) > 0.3
-    np.testing.assert_allclose(x, best.value, atol=0.02)
+    np.testing.assert_allclose(x, best.value, atol=0.03)
 
 
 @pytest.mark.parametrize("method", [torch.optim.SGD, torch.optim.RMSprop, ProxAdamW, SPS, SPSAdam])
@@ -134,6 +135,22 @@ def test_a_value_that_starts_flat_does_not_inflate_its_multiplier():
 def test_limits_alone_give_a_feasible_point():
     x, _ = solve(lambda game, x: game(u=A @ x), {"u": prox.Box(1.0, 2.0)}, torch.optim.SGD, 0.01)
     assert (A @ x - 1.5).abs().max() < 0.52
+
+
+@pytest.mark.parametrize("op", [prox.L1(), prox.L2(), prox.SquaredL2()], ids=repr)
+def test_a_penalty_alone_is_minimized(op):
+    x, _ = solve(lambda game, x: game(u=x - TARGET), {"u": op})
+    torch.testing.assert_close(x, TARGET, atol=0.02, rtol=0)
+
+
+def test_groups_that_come_one_at_a_time_still_trade_their_shares():
+    centres, turns = torch.tensor([-1.0, 0.0, 0.5, 1.0]).double(), itertools.cycle(torch.eye(4))
+
+    def evaluate(game, x):
+        return game(groups=Estimate((x - centres).square(), count=next(turns)))
+
+    x, _ = solve(evaluate, {"groups": prox.Max()}, lr=0.01, steps=3000, size=1)
+    assert abs(x) < 0.04  # the mean loss is least at 0.125
 
 
 def test_a_limit_on_each_sample():

@@ -230,9 +230,11 @@ class Lagrangian:
             for seen in batches:  # another rank may have met a higher index
                 held = term.multipliers = term.fitted(seen.sample)
             measurements = [seen.measurement for seen in batches if seen.measurement]
-            held.update(
-                pooled([seen.sample for seen in batches]), measurements, lr / self._run.peak_lr
-            )
+            sample = pooled([seen.sample for seen in batches])
+            if held.must_wait(sample):
+                self._run.pending.append(Seen(name, sample, None))
+                continue
+            held.update(sample, measurements, lr / self._run.peak_lr)
             if held.is_out_of_reach():
                 self._warn_once(
                     name,

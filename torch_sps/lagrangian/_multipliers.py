@@ -15,10 +15,8 @@ from torch_sps.lagrangian._map import Map
 from torch_sps.lagrangian._units import Measurement, Units, is_due
 from torch_sps.prox import Prox
 
-#: Below this share of its unit a multiplier moves by addition, and above it by factors.
+#: Below this share of its unit a limit's multiplier moves by addition, above it by factors.
 _KNEE = 0.4
-#: The same for a penalty, whose unit is its slope. Easy groups then keep little of the weight.
-_PENALTY_KNEE = 0.1
 #: In units. The loss is then all but ignored, so more would only swamp the optimizer's moments.
 _CEILING = 50.0
 #: A limit is out of reach if, over this many updates near the ceiling, its excess does not fall
@@ -75,6 +73,10 @@ class Multipliers:
         signs = np.random.default_rng(self.updates).choice([-1.0, 1.0], size)
         return {0: self._pulled(signs, sample)}
 
+    def must_wait(self, sample: Sample) -> bool:
+        """Whether the sample is to be kept until more entries have come."""
+        return self.map is None and 0 < np.count_nonzero(sample.counts) < self.operator.quorum
+
     def update(self, sample: Sample, measurements: Sequence[Measurement], pace: float) -> None:
         sample = sample if self.map is None else self.map.image(sample)
         at, value, count = _present(sample)
@@ -127,7 +129,7 @@ class Multipliers:
         x[at] = value
         if not self.operator.op.is_constraint:
             slope = self.operator.slope(x) or np.abs(state.multiplier).mean() or 1.0
-            self.knee[:], self.ceiling[:] = _PENALTY_KNEE * slope, math.inf
+            self.knee[:], self.ceiling[:] = self.operator.knee * slope, math.inf
             return
         if measurements:
             spread, widest = state.spread, state.widest

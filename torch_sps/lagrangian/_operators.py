@@ -16,6 +16,13 @@ _NUDGE = 1e-8
 class Operator:
     """Any convex h, through its prox."""
 
+    #: A factor on the rule's gains.
+    speed = 1.0
+    #: A penalty's y moves by addition below this share of its slope, and by factors above it.
+    knee = 1.0
+    #: How many entries must have come before any can move.
+    quorum = 1
+
     def __init__(self, op: Prox, shape: tuple[int, ...], are_alike: bool) -> None:
         op.check_shape(shape)
         self.op, self.shape = op, shape
@@ -98,6 +105,10 @@ class Bounds(Operator):
 
 class Shares(Operator):
     """A worst case, whose multipliers are shares. Each takes a step in proportion to its size."""
+
+    # Shares start at the right size, so they can be slow, which keeps the batches' noise out. A
+    # low knee leaves easy groups little of the weight. One share alone has none to trade with.
+    speed, knee, quorum = 1 / 3, 0.1, 2
 
     def __init__(self, op: Risk, shape: tuple[int, ...], are_alike: bool) -> None:
         super().__init__(op, shape, are_alike)

@@ -21,8 +21,6 @@ from torch_sps.lagrangian._operators import Operator
 
 #: More lets the batches' noise into y, and less lags behind the model.
 _GAIN = 0.01
-#: A penalty's y starts at the right size, and needs only this share of a limit's speed.
-_OF_A_PENALTY = 1 / 3
 #: The weights of a new batch in the mean, and in the noise.
 _IN_MEAN, _IN_NOISE = 0.05, 0.03
 #: Where values move smoothly, the mean follows up to this fast, as its lag would make y oscillate.
@@ -105,8 +103,7 @@ def advance(
     target = where(y == 0, operator.nearest(table[1], at), point)
 
     deviation, distance, size = abs(surprise), abs(mean - target), abs(target)
-    speed = 1.0 if operator.op.is_constraint else _OF_A_PENALTY
-    damping = speed * pace**0.25  # as the model slows down, so must y
+    damping = operator.speed * pace**0.25  # as the model slows down, so must y
     gain = _GAIN * damping * weight
     if operator.is_pooled:
         distance, size = _rms_of_nonzero(distance), _rms_of_nonzero(size)
@@ -116,8 +113,9 @@ def advance(
     noise = noise + smaller(larger(_IN_NOISE * weight, share), 1.0) * (_NORMAL * deviation - noise)
     # An s that had seen this batch would play down a skewed value's rare large ones.
     s, spread = larger(spread, abs(value - target) / _OUTLIER), (noise**2 + distance**2) ** 0.5
-    widest = larger(widest, spread)
-    floor = _FLOOR * speed * where(size == 0, widest, smaller(size, widest))
+    # A penalty has no limit to be far from, so the first value's own size stands in.
+    widest = larger(where(is_new & (not operator.op.is_constraint), size, widest), spread)
+    floor = _FLOOR * operator.speed * where(size == 0, widest, smaller(size, widest))
     s = larger(where(is_new, spread, s), floor) + _TINY
 
     if operator.op.is_constraint and not operator.is_pooled:

@@ -28,6 +28,11 @@ class Term:
             )
         options = {key: value for key, value in group.items() if key not in ("prox", "map")}
         self.name, self.op = name, resolve(group["prox"], options)
+        if callable(group["prox"]) and not hasattr(group["prox"], "is_constraint"):
+            raise TypeError(
+                f"The term {name} is a plain function. Set its attribute is_constraint to True if "
+                "it projects onto a set, or else to False."
+            )
         if not self.op.is_convex:
             raise ValueError(f"The term {name} needs a convex operator, and {self.op!r} is not.")
         self.source = None if group.get("map") is None else maps.read_source(group["map"])
