@@ -44,8 +44,7 @@ def fit_curve(logdir: Path | None) -> Curve:
     p = TIME.new_tensor([1.0, 1.0, 3.0]).requires_grad_()
     optimizer = GaussNewton([p])
     with tensorboard(logdir, optimizer, every=1):
-        while not optimizer.converged:
-            optimizer.step(lambda: oscillation(p, TIME) - data)
+        optimizer.solve(lambda: oscillation(p, TIME) - data)
     return Curve(data, p.detach(), optimizer.covariance())
 
 
@@ -65,8 +64,7 @@ def fit_image(side: int) -> Image:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # `solved` tells which
-        while not optimizer.converged:
-            optimizer.step(residuals)
+        optimizer.solve(residuals)
     return Image(*(v.reshape(side, side) for v in (truth, p.detach()[:, 1], optimizer.solved)))
 
 

@@ -9,6 +9,7 @@ from torch_sps.foundation.endings import (
     NotFiniteError,
     UnboundedError,
 )
+from torch_sps.foundation.solver import Result
 from torch_sps.lagrangian import Estimate, Lagrangian
 from torch_sps.newton import (
     AICN,
@@ -42,6 +43,7 @@ __all__ = [
     "ProjectiveSplitting",
     "ProxAdamW",
     "RegularizedNewton",
+    "Result",
     "SPSAdam",
     "UnboundedError",
     "baselines",

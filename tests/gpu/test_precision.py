@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_sps import SPS, ProxAdamW, SPSAdam, prox
+from torch_sps import SPS, AdaN, GaussNewton, ProjectiveSplitting, ProxAdamW, SPSAdam, prox
 from torch_sps.foundation.precision import full_precision
 
 backends, aten = torch.backends, torch.ops.aten
@@ -98,3 +98,18 @@ def test_tf32_changes_no_bit_of_a_run(method, op):
         ours, product = train()
     assert torch.equal(ours, exact[0])
     assert (product - exact[1]).abs().max() > 1e-4
+
+
+@pytest.mark.parametrize("method", [AdaN, GaussNewton, ProjectiveSplitting])
+def test_a_solver_does_not_take_tf32s_rounding_for_a_solution(method):
+    inputs, targets = torch.randn(200, 10), torch.randn(200, 3)
+    best, x = torch.linalg.lstsq(inputs.double(), targets.double()).solution, torch.zeros(10, 3)
+
+    def closure():
+        residuals = inputs @ x - targets
+        return residuals if method is GaussNewton else residuals.square().mean()
+
+    torch.set_float32_matmul_precision("high")
+    with TensorCores():
+        assert method([x.requires_grad_()]).solve(closure).solved
+    assert (x - best).abs().max() < 2e-6 and torch.get_float32_matmul_precision() == "high"

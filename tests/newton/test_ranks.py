@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import functools
 import math
 import sys
 from pathlib import Path
@@ -76,6 +77,11 @@ def cases(rank):
     for method in METHODS:
         for solver in ("auto", "cg"):
             yield (method.__name__, solver), train(method, rows, solver=solver, **weighted)
+    for name, seconds in (("solve", None), ("one clock", 1e9 * rank)):
+        model = new_model()
+        optimizer = AdaN(model.parameters(), **weighted)
+        result = optimizer.solve(functools.partial(loss, model, rows), max_seconds=seconds)
+        yield name, (result.status, result.steps, result.loss, loss(model).item())
     yield "equal", train(AdaN, slice(rank, None, 2), **world)
     yield "sums", train(AdaN, rows, reduce=lambda losses: losses.sum() / 30, **world)
     yield "empty", train(AdaN, slice(0, 60 * rank), **world, shard_size=60 * rank)
@@ -121,6 +127,13 @@ def test_unequal_shards_give_the_run_of_one_process(ranks, method, solver):
 def test_other_ways_to_split_the_data(ranks, case):
     assert torch.equal(ranks[0][case], ranks[1][case])
     assert_close(ranks[0][case], train(AdaN, slice(None)), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(("name", "status"), [("solve", "tolerance"), ("one clock", "running")])
+def test_solve_ends_together_with_the_loss_of_all_the_data(ranks, name, status):
+    ending, _, reported, whole = ranks[0][name]
+    assert ranks[0][name] == ranks[1][name] and ending == status
+    assert reported == pytest.approx(whole, rel=1e-12)
 
 
 @pytest.mark.parametrize("case", FAULTS, ids=str)

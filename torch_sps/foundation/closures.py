@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 Closure = Callable[[], Any]
 
@@ -33,6 +34,41 @@ def call(closure: Closure | None, params: Iterable[Tensor] = ()) -> Any:
         return None if closure is None else closure()
 
 
+def is_outside_domain(error: BaseException) -> bool:
+    """Whether an error says that the parameters lie where the model is not defined."""
+    # torch.distributions checks its arguments with a plain ValueError.
+    is_invalid = isinstance(error, ValueError) and "but found invalid values" in str(error)
+    # SciPy raises NumPy's error too. The two names are GPyTorch's, for a failed Cholesky.
+    is_singular = isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError)
+    return is_invalid or is_singular or type(error).__name__ in ("NotPSDError", "NanError")
+
+
+def graph_nodes(roots: Sequence[Tensor]) -> Iterator[Any]:
+    """Every node of the graph behind some tensors."""
+    stack = list(dict.fromkeys(root.grad_fn for root in roots if root.grad_fn is not None))
+    seen = set(stack)
+    while stack:
+        node = stack.pop()
+        yield node
+        for child, _ in node.next_functions:
+            if child is not None and child not in seen:
+                seen.add(child)
+                stack.append(child)
+
+
+def has_custom_function(roots: Sequence[Tensor]) -> bool:
+    return any(isinstance(node, BackwardCFunction) for node in graph_nodes(roots))
+
+
+def differentiate(loss: Tensor, params: Sequence[Tensor], seed: Tensor | None = None) -> None:
+    """Fill the parameters' `.grad`, and no other tensor's, which would sum up the trial points."""
+    trained = [param for param in params if param.requires_grad]
+    # Reentrant checkpointing, a custom function, hides its parameters from `inputs`. So does
+    # sharding, under which the graph holds gathered copies.
+    is_hidden = any(hasattr(p, "device_mesh") for p in trained) or has_custom_function([loss])
+    loss.backward(seed, inputs=None if is_hidden or not trained else trained)
+
+
 def evaluate(closure: Closure, params: Sequence[Tensor]) -> tuple[Any, bool]:
     """Fill `.grad`. Return the closure's result, and False if that is known not to be finite."""
     loss = call(closure, params)
@@ -43,11 +79,11 @@ def evaluate(closure: Closure, params: Sequence[Tensor]) -> tuple[Any, bool]:
     needs_backward = loss.requires_grad and all(param.grad is None for param in params)
     if not shared and loss.numel() == 1:
         if needs_backward:
-            loss.backward()
+            differentiate(loss, params)
         return loss.detach(), math.isfinite(loss.item())
     if needs_backward:
         # −log x has a finite slope where it is NaN. In the gradient, the NaN reaches every rank.
-        loss.backward(1 + 0 * loss.detach() if loss.numel() == 1 else None)
+        differentiate(loss, params, 1 + 0 * loss.detach() if loss.numel() == 1 else None)
     return loss.detach(), shared or bool(loss.isfinite().all())
 
 

@@ -21,11 +21,16 @@ def full_precision(device_type: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
             stack.enter_context(torch.autocast(device_type, enabled=False))
-        if not torch.compiler.is_compiling():  # a compiled graph cannot hold the switch
-            chosen = [matmul.fp32_precision for matmul in _MATMULS]
-            if not _EXACT.issuperset(chosen):
-                stack.enter_context(_exact_matmuls(chosen))
+        stack.enter_context(exact_products())
         yield
+
+
+def exact_products() -> contextlib.AbstractContextManager[None]:
+    """No TF32. A solver's closure runs under it, as its rounding would pass for a solution's."""
+    if torch.compiler.is_compiling():  # a compiled graph cannot hold the switch
+        return contextlib.nullcontext()
+    chosen = [matmul.fp32_precision for matmul in _MATMULS]
+    return contextlib.nullcontext() if _EXACT.issuperset(chosen) else _exact_matmuls(chosen)
 
 
 @contextlib.contextmanager

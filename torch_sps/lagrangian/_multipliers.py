@@ -75,7 +75,7 @@ class Multipliers:
 
     def must_wait(self, sample: Sample) -> bool:
         """Whether the sample is to be kept until more entries have come."""
-        return self.map is None and 0 < np.count_nonzero(sample.counts) < self.operator.quorum
+        return self.map is None and 0 < int(np.count_nonzero(sample.counts)) < self.operator.quorum
 
     def update(self, sample: Sample, measurements: Sequence[Measurement], pace: float) -> None:
         sample = sample if self.map is None else self.map.image(sample)

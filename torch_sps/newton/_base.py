@@ -8,10 +8,12 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torch_sps.foundation.checkpoint import CheckpointedOptimizer, parameter_name
+from torch_sps.foundation.checkpoint import parameter_name
 from torch_sps.foundation.closures import call
 from torch_sps.foundation.endings import Status
 from torch_sps.foundation.options import positive, refuse_keywords
+from torch_sps.foundation.precision import exact_products
+from torch_sps.foundation.solver import Solver
 
 from ._derivatives import FlatParameters, Ranks, as_loss, check_parameter
 from ._options import check_groups
@@ -21,7 +23,7 @@ STATUSES: tuple[Status, ...] = ("running", "tolerance", "rounding", "noise", "st
 RUNNING, TOLERANCE, ROUNDING, NOISE, STALLED = range(len(STATUSES))
 
 
-class SecondOrderOptimizer(CheckpointedOptimizer):
+class SecondOrderOptimizer(Solver):
     """An optimizer whose step evaluates a closure over all groups as one vector."""
 
     #: Options for which None means "adapt it".
@@ -48,23 +50,6 @@ class SecondOrderOptimizer(CheckpointedOptimizer):
         self._ranks = Ranks(process_group, shard_size)
         self._option_names = tuple(options)  # torch adds keys of its own to `defaults`
         super().__init__(params, options)
-
-    @property
-    def status(self) -> Status:
-        """How the last step ended.
-
-        - "running": there is more to do.
-        - "tolerance": at a solution, to the tolerance.
-        - "rounding": at a solution, as closely as this precision allows.
-        - "stalled": no more progress, short of a solution. A warning has named the likely cause.
-        - "noise": the closure changes from step to step, and the loss has stopped falling.
-        """
-        return STATUSES[self._recall().get("status", RUNNING)]
-
-    @property
-    def converged(self) -> bool:
-        """Whether the run has ended, for the reason in `status`. Further steps are harmless."""
-        return self.status != "running"
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -99,7 +84,8 @@ class SecondOrderOptimizer(CheckpointedOptimizer):
             loss = self._loss_of(call(closure))
             self._remember({"status": TOLERANCE})  # the only point there is
             return loss
-        return self._step(closure, FlatParameters(trained))
+        with exact_products():
+            return self._step(closure, FlatParameters(trained))
 
     def state_dict(self) -> dict[str, Any]:
         # torch loads a gathered distributed checkpoint only if some state tensor has a dimension.
@@ -123,6 +109,18 @@ class SecondOrderOptimizer(CheckpointedOptimizer):
     def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
         """The step itself, which returns the loss at its start."""
         raise NotImplementedError
+
+    def _status(self) -> Status:
+        return STATUSES[self._recall().get("status", RUNNING)]
+
+    def _on_any_rank(self, verdict: bool) -> bool:
+        return any(theirs for theirs, _ in self._ranks.gather(verdict))
+
+    def _final_loss(self, closure: Callable[..., Any]) -> float:
+        with exact_products(), self._ranks.without_ddp_reduction():
+            own = float(self._loss_of(call(closure, self._parameters())))
+        pairs = self._ranks.gather(own)
+        return sum(loss * size for loss, size in pairs if size) / sum(size for _, size in pairs)
 
     def _loss_of(self, result: Any) -> Tensor:
         """The loss in what a closure returned."""

@@ -3,16 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sps.foundation.closures import Closure, evaluate
+from torch_sps.foundation.closures import Closure, evaluate, is_outside_domain
 from torch_sps.projective._space import Space
 from torch_sps.regularizers import shards
-
-#: What a factorization raises for a matrix outside the loss's domain.
-DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 
 
 class Field:
@@ -32,7 +28,9 @@ class Field:
         self._space.move_to(x)
         try:
             self.loss, is_defined = evaluate(self._closure, self._params)
-        except DOMAIN_ERRORS:
+        except Exception as error:
+            if not is_outside_domain(error):
+                raise
             is_defined = False
         return self.read(is_defined)
 

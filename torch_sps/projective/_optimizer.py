@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,11 +13,20 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
-from torch_sps.foundation.closures import NO_GRADIENT, Closure, bookkeeping, evaluate
+from torch_sps.foundation.closures import (
+    NO_GRADIENT,
+    Closure,
+    bookkeeping,
+    call,
+    evaluate,
+    is_outside_domain,
+)
 from torch_sps.foundation.endings import ConvergenceWarning, Status, warn
+from torch_sps.foundation.precision import exact_products
+from torch_sps.foundation.solver import Solver
 from torch_sps.projective import _options
 from torch_sps.projective._control import Control, from_format_1, is_memory
-from torch_sps.projective._field import DOMAIN_ERRORS, Field
+from torch_sps.projective._field import Field
 from torch_sps.projective._run import Run
 from torch_sps.projective._steps import TAU_RATIO
 from torch_sps.regularizers.groups import Regularizers
@@ -34,7 +44,7 @@ class _Current:
     settings: Any = None
 
 
-class ProjectiveSplitting(SplittingOptimizer):
+class ProjectiveSplitting(SplittingOptimizer, Solver):
     """Projective splitting with exact gradients: nothing to tune, and high accuracy.
 
     Use it for convex problems and monotone games whose smooth loss can be evaluated on all the
@@ -108,23 +118,6 @@ class ProjectiveSplitting(SplittingOptimizer):
         self._control = Control(stiffness=1 / (defaults["rho"] or 1.0))
         super().__init__(params, defaults, regularizers)
 
-    @property
-    def status(self) -> Status:
-        """How the run stands.
-
-        - "running": there is more to do.
-        - "tolerance": at a solution, to the tolerance.
-        - "rounding": at a solution, as closely as this precision allows.
-        - "stalled": no more progress, short of a solution. A warning has named the likely cause.
-        - "noise": the closure gives another gradient at each call. A warning has said so.
-        """
-        return self._control.status
-
-    @property
-    def converged(self) -> bool:
-        """Whether the run has ended, for the reason in `status`. Further steps are harmless."""
-        return self.status != "running"
-
     def add_regularizer(self, group: Mapping[str, Any]) -> None:
         super().add_regularizer(group)
         self._control.reopen()
@@ -147,7 +140,7 @@ class ProjectiveSplitting(SplittingOptimizer):
         gradients = [param.grad for param in layout.params]
         _options.check_closure(closure, bool(self._regularizers), gradients)
         try:
-            with torch.no_grad():
+            with torch.no_grad(), exact_products():
                 loss, run = self._iterate(closure, layout)
         except BaseException:
             for param, grad in zip(layout.params, gradients, strict=True):
@@ -165,8 +158,8 @@ class ProjectiveSplitting(SplittingOptimizer):
             # Lazy parameters have their shapes only now.
             layout = self._layout() if self._live.had_lazy_params else layout
             slots = _taking_part(layout, closure is not None)
-        except DOMAIN_ERRORS:
-            if not control.has_trial:
+        except Exception as error:
+            if not (control.has_trial and is_outside_domain(error)):
                 raise
             loss, is_defined, slots = None, False, []
         if not slots and not is_defined:
@@ -230,6 +223,26 @@ class ProjectiveSplitting(SplittingOptimizer):
         return run if run.is_resumed else None
 
     # What the base classes ask for.
+
+    def _status(self) -> Status:
+        return self._control.status
+
+    def _on_any_rank(self, verdict: bool) -> bool:
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            return verdict
+        verdicts = [verdict] * torch.distributed.get_world_size()
+        torch.distributed.all_gather_object(verdicts, verdict)
+        return any(verdicts)
+
+    def _leave_answer(self) -> None:
+        self.finalize()
+
+    def _final_loss(self, closure: Closure) -> float | None:
+        with exact_products():
+            loss = call(closure, self._layout().params)
+        if isinstance(loss, Tensor):
+            return loss.item() if loss.numel() == 1 else None
+        return float(loss) if isinstance(loss, numbers.Real) else None
 
     def _prepare_group(self, group: dict[str, Any]) -> None:
         super()._prepare_group(group)

@@ -221,7 +221,15 @@ def _pull(
         return [torch.zeros_like(tensor) for tensor in inputs]
     outputs, weights = zip(*pairs, strict=True)
     options |= {"retain_graph": True, "materialize_grads": True}
-    return list(torch.autograd.grad(outputs, inputs, weights, **options))
+    try:
+        return list(torch.autograd.grad(outputs, inputs, weights, **options))
+    except RuntimeError as error:
+        if "modified by an inplace operation" not in str(error):
+            raise
+        raise ValueError(
+            'A tensor that a "map" reads was changed in place. A map must stay the same for as '
+            "long as its optimizer lives: build a new optimizer for the new one."
+        ) from error
 
 
 def _by_rows(matrix: Tensor) -> Tensor:

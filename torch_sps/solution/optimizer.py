@@ -128,6 +128,26 @@ class SplittingOptimizer(RegularizedOptimizer):
             taus = self._resolvent_steps(slots)
             return measures.residual(kind, fields, taus, map_taus, z, self._force)
 
+    @property
+    def multipliers(self) -> list[list[Tensor]]:
+        """For each regularizer group, a copy of its dual variables, in the gradient's units.
+
+        There is one tensor for each of the group's parameters, or a single one under a `"map"`. At
+        a solution the gradient and the duals add up to zero, so a dual is positive at an upper
+        bound. With sharded parameters each rank has its own part.
+        """
+        layout = self._layout()
+        with bookkeeping():
+            self._allocate(layout.slots)
+            return [
+                [
+                    (self._force(slot, key) if term.map is None else slot.state[key]).clone()
+                    for term in terms
+                    for slot, key in zip(term.slots, term.keys, strict=False)
+                ]
+                for terms in layout.terms_of
+            ]
+
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's whole state, valid after any call to `step()` and inside `solution()`."""
         set_aside = self._swap.set_aside or {}

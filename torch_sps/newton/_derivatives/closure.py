@@ -8,15 +8,21 @@ import contextlib
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from torch_sps.foundation.closures import call, random_state
+from torch_sps.foundation.closures import (
+    call,
+    differentiate,
+    graph_nodes,
+    has_custom_function,
+    is_outside_domain,
+    random_state,
+)
 
 from .parameters import FlatParameters
 
@@ -35,34 +41,10 @@ class Evaluation(NamedTuple):
     chunked: bool = False
 
 
-def graph_nodes(roots: Sequence[Tensor]) -> Iterator[Any]:
-    """Every node of the graph behind some tensors."""
-    stack = list(dict.fromkeys(root.grad_fn for root in roots if root.grad_fn is not None))
-    seen = set(stack)
-    while stack:
-        node = stack.pop()
-        yield node
-        for child, _ in node.next_functions:
-            if child is not None and child not in seen:
-                seen.add(child)
-                stack.append(child)
-
-
 def graph_entries(root: Tensor) -> int:
     """How many numbers the operations behind a tensor put out."""
     nodes = graph_nodes([root])
     return sum(math.prod(value.shape) for node in nodes for value in node._input_metadata)
-
-
-def is_outside_domain(error: Exception) -> bool:
-    """Whether an error says that the parameters lie where the model is not defined."""
-    # torch.distributions checks its arguments with a plain ValueError.
-    invalid = isinstance(error, ValueError) and "but found invalid values" in str(error)
-    return invalid or isinstance(error, torch.linalg.LinAlgError)
-
-
-def _has_custom_function(roots: Sequence[Tensor]) -> bool:
-    return any(isinstance(node, BackwardCFunction) for node in graph_nodes(roots))
 
 
 class _TraceError(RuntimeError):
@@ -104,7 +86,7 @@ class _TraceBackward(TorchFunctionMode):
         with torch.enable_grad():
             self.gradient = part if self.gradient is None else self.gradient + part
         sparse = any(p.grad is not None and p.grad.is_sparse for p in self._params.tensors)
-        self.doubtful = self.doubtful or sparse or _has_custom_function(roots)
+        self.doubtful = self.doubtful or sparse or has_custom_function(roots)
         return None
 
     def _backward(self, run: Callable[[], None], roots: Sequence[Tensor]) -> Tensor:
@@ -199,8 +181,7 @@ class Closure:
 
     def _differentiate(self, loss: Tensor) -> None:
         if loss.requires_grad:
-            # Reentrant checkpointing, a custom function, hides its parameters from `inputs`.
-            loss.backward(inputs=None if _has_custom_function([loss]) else self._params.tensors)
+            differentiate(loss, self._params.tensors)
         elif math.isfinite(loss):
             raise ValueError(
                 "The closure's loss has no graph, and no parameter was given a gradient. Return "

@@ -47,6 +47,20 @@ class Ranks:
         self._name = None if group is None else group.group_name
         self._shard_size = shard_size
 
+    def _group(self) -> Any:
+        assert self._name is not None
+        return dist.distributed_c10d._resolve_process_group(self._name)
+
+    def gather(self, value: Any) -> list[tuple[Any, float]]:
+        """Each rank's value, and its weight."""
+        own = value, 1.0 if self._shard_size is None else self._shard_size
+        if self._name is None:
+            return [own]
+        group = self._group()
+        everyone = [own] * dist.get_world_size(group)
+        dist.all_gather_object(everyone, own, group)
+        return everyone
+
     def run(
         self, local: Objective, start: Tensor, step: Callable[[Objective], tuple[Tensor, Result]]
     ) -> tuple[Tensor, Result]:
@@ -54,7 +68,7 @@ class Ranks:
         with self.without_ddp_reduction():
             if self._name is None:
                 return step(local)
-            group = dist.distributed_c10d._resolve_process_group(self._name)
+            group = self._group()
             shared = _SharedObjective(local, start, group, self._share(group, start))
             return shared.lead(step) if group.rank() == 0 else shared.follow()
 
@@ -66,7 +80,7 @@ class Ranks:
         with self.without_ddp_reduction():
             if self._name is None:
                 return step(None)
-            group = dist.distributed_c10d._resolve_process_group(self._name)
+            group = self._group()
             self._share(group, start)  # which checks that the parameters agree
             calls = Calls(local, group, start.device)
             return calls.lead(step) if group.rank() == 0 else calls.follow()
@@ -75,7 +89,7 @@ class Ranks:
         """How many ranks there are."""
         if self._name is None:
             return 1
-        return dist.distributed_c10d._resolve_process_group(self._name).size()
+        return self._group().size()
 
     def _share(self, group: Any, start: Tensor) -> float:
         """This rank's weight in the objective."""

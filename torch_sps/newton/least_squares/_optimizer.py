@@ -1,5 +1,6 @@
 """The optimizer: its options, its state, and what it tells the user."""
 
+import functools
 import zlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -29,6 +30,7 @@ from ._residuals import (
     Space,
     count_fits,
     sum_of_squares,
+    takes_argument,
 )
 from ._verdict import complaint
 
@@ -194,7 +196,7 @@ class GaussNewton(RegularizedSteps):
         solver, tolerance, tolerance_grad = map(self._option, Options._fields[:3])
         options = Options(solver, tolerance, tolerance_grad, run.get("passes", 0))
         record, step = Record.fresh(space.start), run.get("step", 0) + 1
-        if run.get("problem") == problem:
+        if run.get("problem") == problem and all("fits" in self.state[p] for p in params.tensors):
             sizes = params.join([self.state[param].get("sizes") for param in params.tensors])
             record = Record.unpack(self.state[params.tensors[0]]["fits"], space.table(sizes))
         local = ClosureResiduals(closure, space)
@@ -287,6 +289,14 @@ class GaussNewton(RegularizedSteps):
             raise ValueError('Independent fits are solved directly. Leave solver="cg" out.')
         super()._check_options()
         self._count_fits()
+
+    def _final_loss(self, closure: Callable[..., Any]) -> float:
+        if self.param_groups[0]["independent"] and takes_argument(
+            closure
+        ):  # which fits to evaluate
+            first = self._trained()[0]
+            closure = functools.partial(closure, torch.arange(len(first), device=first.device))
+        return super()._final_loss(closure)
 
     def _loss_of(self, result: Any) -> Tensor:
         return sum_of_squares(result).detach()

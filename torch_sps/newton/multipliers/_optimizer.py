@@ -111,6 +111,10 @@ class RegularizedSteps(SplittingOptimizer, SecondOrderOptimizer):
         if self._regularizers:
             self._remember(Run(step=self._recall().get("step", 0)).written())
 
+    def _leave_answer(self) -> None:
+        if self._regularizers and self.status not in SOLVED:
+            self.finalize()
+
     def _problem_changed(self) -> None:
         self._reopen()
 

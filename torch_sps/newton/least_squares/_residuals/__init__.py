@@ -1,6 +1,6 @@
 """From a closure over parameters to residuals and their Jacobian, for each fit."""
 
-from .closure import ResidualClosure, sum_of_squares
+from .closure import ResidualClosure, sum_of_squares, takes_argument
 from .function import ClosureResiduals, Residuals
 from .ranks import GatheredResiduals
 from .space import Space, count_fits
@@ -13,4 +13,5 @@ __all__ = [
     "Space",
     "count_fits",
     "sum_of_squares",
+    "takes_argument",
 ]

@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..._derivatives.closure import is_outside_domain
+from torch_sps.foundation.closures import is_outside_domain
+
 from ..._vectors import random_signs
 from .closure import ResidualClosure
 from .layers import Layers, find_layers

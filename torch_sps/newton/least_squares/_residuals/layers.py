@@ -18,8 +18,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_sps.foundation.closures import graph_nodes
+
 from ..._derivatives import FlatParameters
-from ..._derivatives.closure import graph_nodes
 
 #: A pass tells apart this many residuals: two signs, times sixteen powers of two.
 _CODES = 32

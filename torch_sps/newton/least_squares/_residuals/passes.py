@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from torch_sps.foundation.closures import graph_nodes
+
 from ..._derivatives import FlatParameters
-from ..._derivatives.closure import graph_entries, graph_nodes
+from ..._derivatives.closure import graph_entries
 from ..._derivatives.hessians import CHUNK_BYTES
 from ..._vectors import dot, norm, random_signs
 
