@@ -132,6 +132,22 @@ def test_no_other_tensor_gets_a_gradient(kind):
     assert optimizer.solve(closure_for(kind, lambda: x - target)).solved and source.grad is None
 
 
+@pytest.mark.parametrize("kind", [AdaN, GaussNewton])
+@pytest.mark.parametrize("groups", [[], [{"prox": prox.L1(0.1)}]], ids=["smooth", "l1"])
+def test_a_matrix_that_cannot_fit_is_refused(kind, groups):
+    x = zeros(10**6)
+    optimizer = kind([x], regularizers=groups, solver="cholesky")
+    with pytest.raises(MemoryError, match='solver="auto"'):
+        optimizer.step(closure_for(kind, lambda: x + x.mean() - 1))
+    assert not x.any()
+
+
+def test_a_covariance_that_cannot_fit_is_refused():
+    x = zeros(10**6)
+    with pytest.raises(MemoryError, match="covariance of 1000000"):
+        GaussNewton([x]).covariance(lambda: x - 1)
+
+
 def test_a_map_that_was_changed_in_place_is_explained():
     x, matrix = zeros(2), torch.ones(1, 2, dtype=torch.float64)
     group = {"prox": prox.Box(2.0, 2.0), "map": lambda x: matrix @ x}

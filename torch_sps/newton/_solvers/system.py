@@ -1,12 +1,13 @@
 """The systems (∇²f + λI)p = −g of one iteration, and the choice of how to solve them."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
+
+from torch_sps.foundation.memory import refuse_unless_it_fits
 
 from .._vectors import is_finite, norm, random_signs
 from . import krylov
@@ -179,12 +180,9 @@ class NewtonSystem:
 
     def _dense_matrix(self) -> Tensor:
         if self._matrix is None:
-            if 4 * self._bytes > _memory(self._rhs.device):
-                raise MemoryError(
-                    f"A dense Hessian of {len(self._rhs)} parameters takes "
-                    f"{self._bytes / 2**30:.1f} GiB, and solving with it four times that. Use "
-                    'solver="auto" or "cg", without the "ssor" preconditioner.'
-                )
+            size, remedy = len(self._rhs), 'Use solver="auto" or "cg", without "ssor".'
+            what = f"A dense Hessian of {size} parameters"
+            refuse_unless_it_fits(what, size**2, self._rhs.dtype, self._rhs.device, remedy)
             matrix = self._curvature.matrix()
             if not is_finite(matrix):
                 raise _NonFiniteError
@@ -267,11 +265,3 @@ class NewtonSystem:
 
         precondition = self._preconditioner(math.sqrt(H) * math.sqrt(self._rhs_norm))
         return Step(*self._subspace.cubic(H, precondition, accurate), cubic=True)
-
-
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return math.inf

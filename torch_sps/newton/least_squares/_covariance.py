@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.memory import refuse_unless_it_fits
+
 from ._jacobians import fits_in_memory, significant, unit_weights
 from ._residuals import Residuals, Space
 from ._search import squares
@@ -14,6 +16,8 @@ def covariance(residuals: Residuals, space: Space, absolute_sigma: bool) -> Tens
     """s²(JᵀJ)⁻¹ for each fit: infinite where the data do not tell, NaN if they are not finite."""
     values = residuals.expand(space.start, space.every_fit)
     (_, n), m, epsilon = space.start.shape, values.shape[1], residuals.epsilon()
+    what, remedy = f"The covariance of {n} parameters", "Freeze those that you do not need it for."
+    refuse_unless_it_fits(what, space.count * n * n, space.start.dtype, values.device, remedy)
     if space.count > 1 or m <= n or fits_in_memory(n, m):
         root = torch.nn.functional.pad(residuals.columns(), (0, max(n - m, 0)))
     else:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.memory import refuse_unless_it_fits
+
 from .._solvers.krylov import conjugate_gradients
 from .._vectors import norm, random_signs
 from ._residuals import Residuals
@@ -187,6 +189,9 @@ def linearize(
     if solver != "cg":
         if fits > 1 or fits_in_memory(n, m):
             return Matrix(residuals.columns())
+        if solver == "cholesky":  # JᵀJ or J, whichever is smaller
+            what, remedy = f"The dense system of {n} parameters", 'Use solver="auto" or "cg".'
+            refuse_unless_it_fits(what, n * min(n, m), x.dtype, x.device, remedy)
         if n <= m and (solver == "cholesky" or n * n <= MOST_ENTRIES):
             return Gram(residuals, values)
         if solver == "cholesky":

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation.endings import NotFiniteError
+from torch_sps.foundation.memory import refuse_unless_it_fits
 
 from .._base import RUNNING
 from .._derivatives import FlatParameters, Objective, Point
@@ -114,6 +115,8 @@ class ProximalStep:
             return found
         if not System.may_be_dense(size, self.options.solver):
             return products
+        what, remedy = f"A dense Hessian of {size} parameters", 'Use solver="auto" or "cg".'
+        refuse_unless_it_fits(what, size**2, torch.float64, self.x.device, remedy)
         matrix = _finite(objective.matrix().double())
         return Dense((matrix + matrix.T) / 2)
 
