@@ -4,6 +4,7 @@ This is the usual WGAN loop without its clipping: the bound on the critic's weig
 of its optimizer. See wgan_ring.py for a spectral ball, and for the loop with one optimizer.
 """
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.data import DataLoader
 
-from torch_sps import SPSAdam, monitor, prox
+from torch_sps import ProxAdamW, monitor, prox
 
 LATENT, WIDTH, BOUND = 16, 128, 0.02
 
@@ -63,13 +64,10 @@ def main(argv: Sequence[str] | None = None) -> float:
     fixed_noise = torch.randn(500, LATENT)
 
     generator, critic = make_players(held_out.shape[1:])
-    generator_optimizer = SPSAdam(generator.parameters(), lr=1e-3, betas=(0.5, 0.99))
-    critic_optimizer = SPSAdam(
-        critic.parameters(),
-        lr=5e-4,
-        betas=(0.5, 0.99),
-        regularizers=[{"prox": prox.Box(-BOUND, BOUND)}],
-    )
+    player = functools.partial(ProxAdamW, betas=(0.0, 0.99), weight_decay=0.0, optimism=1.0)
+    box = {"prox": prox.Box(-BOUND, BOUND)}
+    generator_optimizer = player(generator.parameters(), lr=1e-3)
+    critic_optimizer = player(critic.parameters(), lr=5e-4, regularizers=[box])
     schedulers = [CosineAnnealingLR(o, args.steps) for o in (generator_optimizer, critic_optimizer)]
 
     progress = batches(loader, args.steps)
@@ -90,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> float:
             for scheduler in schedulers:
                 scheduler.step()
             if step % 500 == 0 or step == args.steps:
-                with generator_optimizer.solution(), torch.no_grad():
+                with torch.no_grad():
                     samples = generator.eval()(fixed_noise)
                 generator.train()
                 distance = energy_distance(samples, held_out)
@@ -99,8 +97,7 @@ def main(argv: Sequence[str] | None = None) -> float:
                     writer.add_image("samples", grid(samples), step, dataformats="HW")
                     writer.add_scalar("wgan/energy_distance", distance, step)
 
-    with critic_optimizer.solution():
-        largest = max(float(weight.detach().abs().max()) for weight in critic.parameters())
+    largest = max(float(weight.detach().abs().max()) for weight in critic.parameters())
     print(f"Energy distance to held-out images: {distance:.3f}")
     print(f"The critic's largest weight is {largest:.4f}")
     save_figure(draw(held_out, samples), args.out / "wgan_images.png")

@@ -78,8 +78,8 @@ def test_the_ring_gan_spreads_to_the_ring_with_a_bounded_critic(run, tmp_path, c
 def test_the_image_gan_learns_the_digits_with_a_bounded_critic(run, tmp_path):
     assert run("wgan_images", "--steps", 700) < 0.3  # an untrained generator is above 5
     logged = read_scalars(tmp_path / "logs")
-    assert logged["critic/violation/solution"][700] == 0 < logged["critic/violation/iterate"][700]
-    assert "generator/residual/R" in logged
+    assert logged["critic/violation/iterate"][700] == 0 < logged["critic/on_a_bound/0"][700]
+    assert "generator/update_cosine/0" in logged
     assert read_events(tmp_path / "logs").Images("samples")[-1].width == 8 * 9 + 1
 
 
