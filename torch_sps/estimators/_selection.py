@@ -73,12 +73,8 @@ class RobustLogisticRegressionCV(RobustClassifier):
         self.radii, self.flip_costs, self.l1 = radii, flip_costs, l1
         self.fit_intercept, self.class_weight = fit_intercept, class_weight
         self.cv, self.scoring = cv, scoring
-        self.solver, self.tol, self.max_iter, self.random_state = (
-            solver,
-            tol,
-            max_iter,
-            random_state,
-        )
+        self.solver, self.tol = solver, tol
+        self.max_iter, self.random_state = max_iter, random_state
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
@@ -96,10 +92,8 @@ class RobustLogisticRegressionCV(RobustClassifier):
                 raise ValueError("Every setting has a score of NaN on some fold. Use fewer folds.")
             # Of equal scores, the first has the largest radius.
             at_radius, at_cost = np.argwhere(np.isclose(means, np.nanmax(means), 1e-12, 0).T)[0]
-            self.radius_, self.flip_cost_ = (
-                float(self.radii_[at_radius]),
-                float(self.flip_costs_[at_cost]),
-            )
+            self.radius_ = float(self.radii_[at_radius])
+            self.flip_cost_ = float(self.flip_costs_[at_cost])
             self._solve(table, self.radius_, self.flip_cost_, None)
         self._warn_unless_proved(gap, _ROUGHLY * self.tol, "One of the folds' fits")
         self._warn_unless_proved(self.gap_, self.tol)

@@ -22,6 +22,8 @@ _CEILING = 50.0
 #: A limit is out of reach if, over this many updates near the ceiling, its excess does not fall
 #: below this share.
 _PATIENCE, _PROGRESS = 256, 0.9
+#: The attributes that a checkpoint holds as they are.
+_CARRIED = ("table", "knee", "ceiling", "updates", "pressed")
 
 
 class Multipliers:
@@ -139,9 +141,6 @@ class Multipliers:
         sizes = np.maximum(state.widest, np.abs(x))
         unit, peak = self.units.of_entries(np.where(sizes > 0, sizes, sizes.max() or 1.0))
         self.knee[:], self.ceiling[:] = _KNEE * unit, _CEILING * peak
-
-
-_CARRIED = ("table", "knee", "ceiling", "updates", "pressed")
 
 
 def _present(sample: Sample) -> tuple[Places | None, Any, Any]:

@@ -77,7 +77,8 @@ class Smoothed:
         radial, diagonal = lam_gradient.clone(), stiffness[:k]
         radial[-1] = 0
         diagonal[:-2] += across
-        basis = torch.stack([pull(problem, problem.labels * stiffness[k:]), lam_gradient, radial])
+        with_lam = pull(problem, problem.labels * stiffness[k:]) if kappa else 0 * radial
+        basis = torch.stack([with_lam, lam_gradient, radial])
         along_lam = kappa**2 * float(stiffness[k:].sum())
         mix = basis.new_tensor([[0, -kappa, 0], [-kappa, along_lam, 0], [0, 0, -across]])
         weights = torch.addcmul(stiffness[k:], problem.shares, errors * (1 - errors))
