@@ -14,6 +14,7 @@ from torch.optim import LBFGS, Optimizer
 
 from torch_sps.foundation.checkpoint import state_dtype, unwrapped
 from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, warn
+from torch_sps.foundation.ranks import gathered
 from torch_sps.lagrangian import _saving as saving
 from torch_sps.lagrangian._estimate import Estimate, Sample, pooled, read
 from torch_sps.lagrangian._multipliers import Multipliers
@@ -205,10 +206,7 @@ class Lagrangian:
     @torch._disable_dynamo
     def _after_step(self, optimizer: Any, *_: Any) -> None:
         run = self._run
-        everyone: list[Any] = [run.local]
-        if dist.is_available() and dist.is_initialized():
-            everyone *= dist.get_world_size(self._process_group)
-            dist.all_gather_object(everyone, run.local, self._process_group)
+        everyone = gathered(run.local, self._process_group)
         run.pending, run.local = [seen for rank in (run.pending, *everyone) for seen in rank], []
         rates = (group.get("lr") for group in optimizer.param_groups)
         lr = sum(1.0 if rate is None else float(rate) for rate in rates)

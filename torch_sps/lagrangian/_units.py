@@ -22,7 +22,7 @@ class Measurement(NamedTuple):
     """On one batch."""
 
     loss: float
-    #: ‖∇loss‖², and ‖∇value‖² by the number of each unit. None is there if autograd refused.
+    #: ‖∇loss‖², and ‖∇value‖² by the number of each unit. It is empty if autograd refused.
     of_loss: float
     of_values: dict[int, float]
     #: How many entries were behind each of those.

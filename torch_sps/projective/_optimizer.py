@@ -23,6 +23,7 @@ from torch_sps.foundation.closures import (
 )
 from torch_sps.foundation.endings import ConvergenceWarning, Status, warn
 from torch_sps.foundation.precision import exact_products
+from torch_sps.foundation.ranks import gathered
 from torch_sps.foundation.solver import Solver
 from torch_sps.projective import _options
 from torch_sps.projective._control import Control, from_format_1, is_memory
@@ -228,11 +229,7 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         return self._control.status
 
     def _on_any_rank(self, verdict: bool) -> bool:
-        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-            return verdict
-        verdicts = [verdict] * torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(verdicts, verdict)
-        return any(verdicts)
+        return any(gathered(verdict))
 
     def _leave_answer(self) -> None:
         self.finalize()

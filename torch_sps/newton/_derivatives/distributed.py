@@ -16,6 +16,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_sps.foundation.ranks import gathered
+
 from .calls import Ask, Calls, for_other_ranks
 from .objective import Objective, Point
 
@@ -54,12 +56,7 @@ class Ranks:
     def gather(self, value: Any) -> list[tuple[Any, float]]:
         """Each rank's value, and its weight."""
         own = value, 1.0 if self._shard_size is None else self._shard_size
-        if self._name is None:
-            return [own]
-        group = self._group()
-        everyone = [own] * dist.get_world_size(group)
-        dist.all_gather_object(everyone, own, group)
-        return everyone
+        return [own] if self._name is None else gathered(own, self._group())
 
     def run(
         self, local: Objective, start: Tensor, step: Callable[[Objective], tuple[Tensor, Result]]
@@ -93,8 +90,7 @@ class Ranks:
 
     def _share(self, group: Any, start: Tensor) -> float:
         """This rank's weight in the objective."""
-        facts: list[Any] = [None] * group.size()
-        dist.all_gather_object(facts, (self._shard_size, f"{len(start)} of {start.dtype}"), group)
+        facts = gathered((self._shard_size, f"{len(start)} of {start.dtype}"), group)
         sizes, layouts = zip(*facts, strict=True)
         if len(set(layouts)) > 1:
             raise ValueError(f"The ranks must train the same parameters, but have {layouts}.")

@@ -7,9 +7,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
-from torch_sps.foundation.closures import graph_nodes
+from torch_sps.foundation.closures import has_custom_function
 
 from ..._derivatives import FlatParameters
 from ..._derivatives.closure import graph_entries
@@ -37,8 +36,7 @@ class Passes:
         Jᵀu is linear in u, so a backward pass through it is a forward derivative. Unlike torch's
         forward mode, that needs no function of the parameters, and does not run the closure again.
         """
-        nodes = graph_nodes([self._residuals])
-        custom = any(isinstance(node, BackwardCFunction) for node in nodes)
+        custom = has_custom_function([self._residuals])
         weights = (random_signs if custom else torch.ones_like)(self._residuals).requires_grad_()
         try:
             pulled = self.pull(weights, trace=True)
