@@ -9,7 +9,6 @@ from torch_sps.foundation.endings import (
     NotFiniteError,
     UnboundedError,
 )
-from torch_sps.foundation.solver import Result
 from torch_sps.lagrangian import Estimate, Lagrangian
 from torch_sps.newton import (
     AICN,
@@ -22,6 +21,7 @@ from torch_sps.newton import (
     RegularizedNewton,
 )
 from torch_sps.projective import ProjectiveSplitting
+from torch_sps.run.solver import Result
 from torch_sps.sps import DSEG, SPS, SPSAdam
 
 __all__ = [

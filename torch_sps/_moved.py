@@ -6,6 +6,8 @@ from types import ModuleType
 
 _MOVED = {
     "newton._adaptive_rules:AdaN": "newton:AdaN",
+    "newton._derivatives.distributed:Ranks": "objective.ranks:Ranks",
+    "newton.least_squares._optimizer:GaussNewton": "least_squares:GaussNewton",
     "splitting.adam:SPSAdam": "sps:SPSAdam",
     "splitting.groups:_Live": "regularizers.optimizer:_Live",
     "splitting.layout:Regularizer": "regularizers.groups:Regularizer",

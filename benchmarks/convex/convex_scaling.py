@@ -21,7 +21,7 @@ from convex_problem import Problem
 from convex_regressions import logistic
 from convex_structures import trend_filter
 
-from torch_sps.newton.multipliers._linear import System
+from torch_sps.proximal_newton._system import System
 
 
 def sparse_logistic(size: int) -> Problem:

@@ -7,9 +7,9 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_sps import GaussNewton
-from torch_sps.newton._derivatives import FlatParameters
-from torch_sps.newton.least_squares import _jacobians
-from torch_sps.newton.least_squares._residuals import ClosureResiduals, Space
+from torch_sps.objective.parameters import FlatParameters
+from torch_sps.least_squares import _jacobians
+from torch_sps.objective.residuals import ClosureResiduals, Space
 
 
 def derivative(u, x):

@@ -10,7 +10,7 @@ from support.convex_programs import finish
 from support.operators import CASES, SHAPE, flat, solve
 
 from torch_sps import AdaN, prox
-from torch_sps.newton.multipliers._terms.jacobians import exact_resistance
+from torch_sps.proximal_newton._jacobians import by_formula
 
 rng = np.random.default_rng(1)
 A = rng.normal(size=(20, 16)) * np.logspace(-1, 1, 16) / 3
@@ -93,7 +93,7 @@ FORMULAS += [(n, s) for n in ("nuclear", "nuclear_ball", "spectral_ball") for s 
 def test_the_derivative_of_a_prox_is_what_differences_give(name, shape):
     op, tau = CASES[name][0], torch.tensor(0.7, dtype=torch.float64)
     v = torch.randn(shape, dtype=torch.float64)
-    found = exact_resistance(op, v, op(v, tau), tau)
+    found = by_formula(op, v, op(v, tau), tau)
     units = torch.eye(v.numel(), dtype=torch.float64)
     matrix = found.product(units) if found.product else found.diagonal.diag()
     for labels, factors, weights in found.corrections:

@@ -9,21 +9,22 @@ from support.convex_programs import finish
 from torch.testing import assert_close
 
 from torch_sps import AdaN, prox
-from torch_sps.newton.multipliers._linear import Products, Sparse, by_columns, by_combs
-from torch_sps.newton.multipliers._linear.banded import factor_band
+from torch_sps.linalg.matrices import Products, Sparse
+from torch_sps.linalg.probing import by_colouring, by_columns
+from torch_sps.linalg.direct import banded_inverse
 
 
 @pytest.mark.parametrize(
     ("size", "width"), [(5, 0), (9, 2), (301, 1), (700, 3), (517, 9), (300, 140)]
 )
-def test_cyclic_reduction_solves_what_a_dense_solver_does(size, width):
+def test_a_band_solves_what_a_dense_solver_does(size, width):
     lower = torch.randn(size, size, dtype=torch.float64).tril().triu(-width)
     matrix = lower @ lower.T + torch.eye(size)
     diagonals = [torch.nn.functional.pad(matrix.diagonal(-d), (0, d)) for d in range(width + 1)]
     band, rhs = torch.stack(diagonals), torch.randn(size, dtype=torch.float64)
-    assert_close(factor_band(band)(rhs), torch.linalg.solve(matrix, rhs))
+    assert_close(banded_inverse(band)(rhs), torch.linalg.solve(matrix, rhs))
     band[0, size // 2] = -1
-    assert factor_band(band) is None
+    assert banded_inverse(band) is None
 
 
 @pytest.mark.parametrize("density", [0.02, 0.6])
@@ -44,11 +45,11 @@ def test_probing_finds_a_matrix_or_gives_up(kind, shape):
     )
     dense = {"band": dense.triu().tril(4), "scattered": dense * (dense > 1.5), "dense": dense}[kind]
     products = Products(dense.mv, dense.T.mv, shape)
-    combed, whole = by_combs(products, like, 2e-16), by_columns(products, like, 2e-16)
-    assert (combed is not None) == (kind == "band") and isinstance(whole, Sparse) == (
+    coloured, whole = by_colouring(products, like, 2e-16), by_columns(products, like, 2e-16)
+    assert (coloured is not None) == (kind == "band") and isinstance(whole, Sparse) == (
         kind != "dense"
     )
-    for found in filter(None, (combed, whole)):
+    for found in filter(None, (coloured, whole)):
         assert_close(found.times(torch.eye(shape[1], dtype=torch.float64)), dense)
 
 

@@ -24,7 +24,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torch_sps import AdaN, Newton
-from torch_sps.newton._derivatives import hessians
+from torch_sps.objective import hessians
 
 pytestmark = pytest.mark.filterwarnings("error")
 LOSS, START = logistic(), [0.5, -0.5, 0.2, 0.1, 0.3]

@@ -6,7 +6,8 @@ from support.newton_problems import logistic, solve, variable
 from torch.testing import assert_close
 
 from torch_sps import AdaN, Newton
-from torch_sps.newton._solvers import direct, krylov, system
+from torch_sps.linalg import direct, krylov
+from torch_sps.newton import _system as system
 
 
 def with_eigenvalues(values):

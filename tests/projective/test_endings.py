@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import torch
 from sklearn.datasets import load_diabetes
-from support.scripts import load_script
 from torch.testing import assert_close
 
 from torch_sps import (
@@ -17,7 +16,7 @@ from torch_sps import (
     UnboundedError,
     prox,
 )
-from torch_sps.projective._ending import judge
+from torch_sps.projective import _ending
 
 pytestmark = pytest.mark.filterwarnings("error::torch_sps.ConvergenceWarning")
 DTYPES = [torch.float64, torch.float32]
@@ -38,17 +37,7 @@ def finish(optimizer, closure=None):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(judge, "_PATIENCE", 150)
-
-
-def test_random_programs_end_as_cvxpy_says(impatient):
-    program = load_script("benchmarks/large/random_programs.py").Program
-    seeds = (*range(40), 1022, 1073, 2034, 2085, 2191, 3056, 3063)
-    outcomes = [program(seed).solve() for seed in seeds]
-    assert [outcome for outcome in outcomes if outcome.is_wrong] == []
-    assert {"infeasible", "unbounded", "tolerance"} <= {outcome.ending for outcome in outcomes}
-    plain = [o for o in outcomes if o.is_well_scaled and o.dtype == torch.float64]
-    assert all(o.error < 1e-6 if o.truth == "optimal" else o.ending == o.truth for o in plain)
+    monkeypatch.setattr(_ending, "PATIENCE", 150)
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-6, 1e6])

@@ -7,9 +7,11 @@ writes the files that the current format version lacks. Never replace a released
 
 import contextlib
 import pickle
+import re
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -84,6 +86,8 @@ CASES = {
     },
     **{name: Case(getattr(torch_sps, name), stop=2) for name in ("AdaN", "AdaNPlus")},
 }
+#: Their steps may improve from release to release, so only their answers are held.
+ADAPTIVE = (torch_sps.AdaN, torch_sps.GaussNewton, torch_sps.ProjectiveSplitting)
 
 
 class Run:
@@ -143,7 +147,7 @@ class Run:
 
 def assert_resumes(run, path):
     """Check a restored run against the values that are kept in its checkpoint's file."""
-    if (path.parent.name, path.stem) == ("v1", "ProjectiveSplitting"):
+    if run.case.method in ADAPTIVE:
         return assert_goes_on(run, torch.load(path)["states"])
     if path.parent.name in ("v1", "v2") and path.stem.startswith(("ProxAdamW", "SPSAdam")):
         return assert_trains_on(run, torch.load(path))
@@ -176,16 +180,39 @@ def assert_trains_on(run, kept):
 
 
 def assert_goes_on(run, states):
-    """For a method whose default steps have changed: the state is there, and leads to the end."""
-    for param, kept in zip(run.model, states[1]["state"].values(), strict=True):
-        for key in ("step", *(key for key in kept if key in ("dual_0", "dual_1", "dual_2"))):
-            torch.testing.assert_close(run.optimizer.state[param][key], kept[key], rtol=0, atol=0)
-    fresh = Run(run.case)
-    for each in (run, fresh):
-        while not each.optimizer.converged:
-            each.take(1)
-    assert run.optimizer.status == "tolerance"
-    torch.testing.assert_close(run.point(), fresh.point(), atol=1e-5, rtol=0)
+    """For an adaptive solver: the state is there, and leads to the solution."""
+    kept = list(states[1]["state"].values())
+    learned = ("H", "next_strength", "regularized_damping", "sizes")
+    for param, old in zip(run.model, kept, strict=True):
+        assert run.optimizer.state[param]["step"] == old["step"] > 0
+        for key in (key for key in old if key in learned or re.fullmatch(r"(dual|map\w*)_\d", key)):
+            torch.testing.assert_close(run.optimizer.state[param][key], old[key], rtol=0, atol=0)
+    if "fits" in kept[0]:  # format 2's table, whose third row is the damping
+        assert run.optimizer._statistics()["lambda"] == kept[0]["fits"].view(torch.float64)[2] > 0
+    assert not run.optimizer.converged and run.optimizer.solve(run.closure).solved
+    torch.testing.assert_close(run.point().detach(), solution_of(run.case), atol=1e-4, rtol=0)
+
+
+def solution_of(case):
+    """By SciPy for the fit, and else by CVXPY."""
+    import cvxpy as cp
+    from scipy.optimize import least_squares
+
+    shift = np.eye(8) - np.roll(np.eye(8), 1, 0) / 2
+    if case.method is torch_sps.GaussNewton:
+        fit = least_squares(lambda x: np.r_[np.sinh(shift @ x - 1), x**2 / 6], np.ones(8))
+        return torch.tensor(fit.x)
+    x = cp.Variable(8)
+    matrix, vector, held = x[:6].reshape((3, 2), order="C"), x[6:], []
+    loss = cp.sum(cp.norm(cp.vstack([shift @ x - 1, np.ones(8)]), axis=0)) + cp.sum(x**4) / 40
+    if case.regularizers is mapped:
+        loss, held = loss + 0.4 * cp.tv(x[:6]), [vector >= -1, vector <= 2]
+    elif case.method is torch_sps.ProjectiveSplitting:
+        loss += 0.5 * cp.norm1(x[:6]) + 0.2 * cp.sum(cp.norm(matrix, axis=1))
+        cone = cp.norm(cp.hstack([x[7:], x[:6]])) <= 2 * x[6]
+        held = [vector >= [-1, 0], vector <= 2, cone]
+    cp.Problem(cp.Minimize(loss), held).solve(cp.CLARABEL, tol_gap_rel=1e-10, tol_gap_abs=1e-10)
+    return torch.tensor(x.value)
 
 
 if __name__ == "__main__":

@@ -211,6 +211,13 @@ def parameter_name(group: dict[str, Any], index: int, position: int) -> str:
     return f"parameter {position} of group {index}"
 
 
+def add_notes(saved: dict[str, Any], notes: dict[str, Any]) -> None:
+    """For `_migrate`: what an earlier format kept elsewhere, or not at all."""
+    first = saved["param_groups"][0]
+    signature = _read_signature(first)
+    first["signature"] = json.dumps({**signature, "notes": {**signature.get("notes", {}), **notes}})
+
+
 def _copy_dicts(saved: dict[str, Any]) -> dict[str, Any]:
     state = {k: dict(v) if isinstance(v, dict) else v for k, v in saved["state"].items()}
     return {**saved, "state": state, "param_groups": list(map(dict, saved["param_groups"]))}

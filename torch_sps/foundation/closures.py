@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
 
 Closure = Callable[[], Any]
 
@@ -69,9 +70,55 @@ def differentiate(loss: Tensor, params: Sequence[Tensor], seed: Tensor | None = 
     loss.backward(seed, inputs=None if is_hidden or not trained else trained)
 
 
-def evaluate(closure: Closure, params: Sequence[Tensor]) -> tuple[Any, bool]:
+class InnerBackward(TorchFunctionMode):
+    """Finds out whether a closure calls `backward()` for a purpose of its own, as for an attack.
+
+    It does if no backward pass went through any part of the loss that it returns. `.grad` is then
+    not that loss's gradient. Once the loss has been shown to `decide`, this is true or false.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._mark, self._has_seen, self._is_inner = object(), False, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.backward or func is torch.autograd.backward:
+            self.note(args[0], kwargs)
+        return func(*args, **(kwargs or {}))
+
+    def __bool__(self) -> bool:
+        return self._is_inner
+
+    def note(self, roots: Any, options: Any) -> list[Tensor]:
+        roots = [
+            r
+            for r in (roots if isinstance(roots, list | tuple) else [roots])
+            if isinstance(r, Tensor)
+        ]
+        # With `inputs`, it is how the players of a game get a gradient each.
+        self._has_seen |= not options.get("inputs")
+        for node in graph_nodes(roots):
+            node.metadata["torch_sps"] = self._mark
+        return roots
+
+    def decide(self, loss: Any) -> None:
+        if self._has_seen and isinstance(loss, Tensor) and loss.grad_fn is not None:
+            inner = (node for node in graph_nodes([loss]) if node.next_functions)
+            self._is_inner = all(node.metadata.get("torch_sps") is not self._mark for node in inner)
+
+
+def evaluate(
+    closure: Closure, params: Sequence[Tensor], inner: InnerBackward | bool = False
+) -> tuple[Any, bool]:
     """Fill `.grad`. Return the closure's result, and False if that is known not to be finite."""
-    loss = call(closure, params)
+    if isinstance(inner, InnerBackward):
+        with inner:
+            loss = call(closure, params)
+        inner.decide(loss)
+    else:
+        loss = call(closure, params)
+    if inner:
+        call(None, params)
     # Each rank has a loss of its own, and all must take the same trials.
     shared = torch.distributed.is_available() and torch.distributed.is_initialized()
     if not isinstance(loss, Tensor):

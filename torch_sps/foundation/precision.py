@@ -21,12 +21,31 @@ def full_precision(device_type: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
             stack.enter_context(torch.autocast(device_type, enabled=False))
-        stack.enter_context(exact_products())
+        stack.enter_context(_exact_products())
         yield
 
 
-def exact_products() -> contextlib.AbstractContextManager[None]:
-    """No TF32. A solver's closure runs under it, as its rounding would pass for a solution's."""
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """For a solver's closure, in which TF32's rounding would pass for a solution's.
+
+    cuDNN has a switch of its own, which is on by default.
+    """
+    cudnn = _BACKENDS.cudnn
+    chosen = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+    is_on = "tf32" in chosen
+    try:
+        if is_on:
+            cudnn.allow_tf32 = False
+        with _exact_products():
+            yield
+    finally:
+        if is_on:
+            cudnn.allow_tf32 = True
+            cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = chosen
+
+
+def _exact_products() -> contextlib.AbstractContextManager[None]:
     if torch.compiler.is_compiling():  # a compiled graph cannot hold the switch
         return contextlib.nullcontext()
     chosen = [matmul.fp32_precision for matmul in _MATMULS]

@@ -1,33 +1,38 @@
 """AdaN, the method to start with."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
+from torch_sps.linalg.secant import SecantInverse
+from torch_sps.linalg.vectors import Operator, dot, norm
+from torch_sps.objective.parameters import FlatParameters
+from torch_sps.objective.smooth import ClosureObjective, Point
 from torch_sps.regularizers.groups import Regularizers
 
-from ._derivatives import ClosureObjective, Point
-from ._derivatives.units import AS_GIVEN, BY_CURVATURE, BY_SIZE
+from ._core import NewtonMethod
+from ._ending import NEAR, TOLERANCE
 from ._iteration import Iteration, Outcome, Trial, bounded
-from ._moves import make_moves
-from ._options import SharedOptions
-from ._progress import Progress
-from ._solvers import Bowl, SecantInverse, Step
-from ._solvers.krylov import Operator
-from ._vectors import dot, norm
-from ._verdict import ACCURACY, CLEAR, underflow, yardstick
-from .multipliers import WithRegularizers
+from ._quasi_newton import MOST_ITERATIONS, gained, iterate
+from ._state import SharedOptions, State
+from ._system import Step
+from ._units import AS_GIVEN, BY_CURVATURE, BY_SIZE
 
 #: The most that AdaN's own estimate moves H from one trial to the next.
 _LEAP = 64.0
-#: The quasi-Newton moves that a step is allowed: at least, beside a dear Hessian, and at most.
-_FEWEST_MOVES, _DEAR_MOVES, _MOST_MOVES = 2, 24, 512
-#: Moves on an outdated Hessian stop at this share of the loss. A fresh one then ends the run.
-_ROUGH = CLEAR / 10
+#: What a Newton step costs at least, in L-BFGS iterations: with a cheap and an expensive Hessian.
+_CHEAP, _EXPENSIVE = 2, 24
+#: Iterations on an outdated Hessian stop at this share of the loss. A fresh one then ends the run.
+_ROUGH = NEAR / 10
+#: The last iterations go this far beyond the tolerance, so that the check is sure to pass.
+_FINAL = TOLERANCE**2 / 16
 
 
-class AdaN(WithRegularizers):
+class AdaN(NewtonMethod):
     """Mishchenko's adaptive regularized Newton method: from any start, with nothing to tune.
 
     It doubles H, with λ = √(H‖g‖), p = −(∇²f + λI)⁻¹g and r = ‖p‖, until
@@ -42,7 +47,7 @@ class AdaN(WithRegularizers):
         H: With a number, the method as published: the first trial has 2H, and each later step
             starts from half the last accepted H. With None it is far quicker. λ then damps each
             parameter in units of its own size. H is estimated at the start, and moves by as much
-            as each trial shows that it can. After the Newton step come quasi-Newton (BFGS) moves,
+            as each trial shows that it can. After the Newton step come L-BFGS iterations,
             which update the Hessian from gradients; where a Hessian is dear, they open the run.
         regularizers: Convex penalties and constraints, as groups, with or without a `"map"`. A
             step then minimizes the damped quadratic model plus the regularizers, and leaves exact
@@ -53,6 +58,7 @@ class AdaN(WithRegularizers):
     """
 
     _adaptive = ("H",)
+    _takes_regularizers = True
 
     def __init__(
         self,
@@ -74,74 +80,78 @@ class AdaN(WithRegularizers):
         return BY_SIZE if self._adapts_units() else AS_GIVEN
 
     def _leaves_stationary_point(self, iteration: Iteration) -> bool:
-        return self._option("tolerance_grad") is None and iteration.bowl.curves_down
+        return self._option("tolerance_grad") is None and iteration.model.curves_down
 
-    def _opens(self, local: ClosureObjective, progress: Progress) -> bool:
-        return not progress.moves and self._option("solver") == "auto" and local.is_dear()
+    def _opens(self, local: ClosureObjective, state: State) -> bool:
+        is_first = not state.next_strength and not state.H and state.step == 1
+        return is_first and self._option("solver") == "auto" and local.is_expensive()
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
-        if progress.scaling == AS_GIVEN or self._option("H"):
-            return self._newton_step(iteration, progress)
-        opens = self._opens(iteration.local, progress)
-        if opens and (outcome := self._open(iteration, progress)).point is not iteration.start:
-            return outcome
-        return self._follow_up(iteration, progress, self._newton_step(iteration, progress))
+    def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
+        if not self._regularizers:
+            return super()._step(closure, params)
+        for option in ("H", "preconditioner", "tolerance_solver"):
+            if self._option(option) is not None:
+                raise ValueError(f"{option}= has no meaning with regularizers. Leave it out.")
+        return self._proximal_step(closure, params)
 
-    def _open(self, iteration: Iteration, progress: Progress) -> Outcome:
-        """Moves alone. Far from a minimum, a dear Hessian is soon out of date."""
-        start = iteration.start
-        progress.moves = budget = _DEAR_MOVES * (4 if iteration.system.dense else 1)
-        if start.gradient_norm == 0:
-            return Outcome(start)
-        inverse = SecantInverse(None, start.x, budget)
-        will_do = self._end_of_moves(iteration, progress, _ROUGH)
-        return make_moves(iteration, start, inverse, budget, will_do)._replace(spent=False)
+    def _statistics(self) -> dict[str, float]:
+        return self._proximal_statistics() if self._regularizers else super()._statistics()
 
-    def _follow_up(self, iteration: Iteration, progress: Progress, newton: Outcome) -> Outcome:
-        """Moves from the end of a Newton step, for as long as they are worth more than another."""
-        start, point = iteration.start, newton.point
-        if not iteration.system.is_finite() and progress.scaling != BY_CURVATURE:
-            return newton  # there is no Hessian to update, so moves wait until the run stalls
-        gain, small = start.loss - point.loss, CLEAR * yardstick(point.loss, progress.first_loss)
-        first, share, fewest = iteration.system.inverse(iteration.shift), _ROUGH, _FEWEST_MOVES
-        if gain <= small:
-            share = ACCURACY / (4 if iteration.local.is_dear() else 1000)  # spare digits, if cheap
-            if first and _is_near_bottom(iteration.bowl, point, 100 * small):
-                first, fewest = iteration.bowl.inverse(), _DEAR_MOVES  # it may see the run out
-            elif newton.damped:  # the Hessian is no guide here, as at a kink
-                first, fewest = None, _DEAR_MOVES
-        if iteration.local.is_dear():
-            fewest = max(_DEAR_MOVES, iteration.system.iterations or len(start.x) // 4)
-        budget = min(max(progress.moves, fewest), _MOST_MOVES)
-        inverse = SecantInverse(first, start.x, budget + 1)
-        inverse.learn(point.x - start.x, point.gradient - start.gradient)
-        will_do = self._end_of_moves(iteration, progress, share, first)
-        outcome = make_moves(iteration, point, inverse, budget, will_do)
-        # A loss on its way to zero falls by factors, and the moves come second.
-        handicap = point.loss / start.loss if outcome.point.loss > 0 else 1.0
-        paid = point.loss - outcome.point.loss > handicap * gain
-        progress.moves = 2 * budget if paid else budget // 2
-        return outcome._replace(held_back=newton.held_back and not paid)
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
+        """A Newton step, and then L-BFGS iterations that start from its Hessian."""
+        start, system = iteration.start, iteration.system
+        if state.scaling == AS_GIVEN or self._option("H"):
+            return self._newton_step(iteration, state)
+        if self._opens(iteration.local, state) and start.gradient_norm > 0:
+            # Far from a minimum, an expensive Hessian is soon out of date.
+            cost = _EXPENSIVE * (4 if system.dense else 1)
+            opening = self._iterate_on(iteration, start, None, _ROUGH, cost, math.inf)
+            if opening.point is not start:
+                return opening._replace(spent=False)
+        newton = self._newton_step(iteration, state)
+        if not system.is_finite() and state.scaling != BY_CURVATURE:
+            return newton  # there is no Hessian to update, so L-BFGS waits until the run stalls
+        point, first, share, cost = newton.point, system.inverse(iteration.shift), _ROUGH, _CHEAP
+        if start.loss - point.loss <= (small := NEAR * iteration.size(point.loss)):
+            model, share = iteration.model if first else None, _FINAL
+            left = math.inf if model is None else model.reduction(point.loss, point.gradient)[0]
+            if model is not None and not model.curves_down and left <= 100 * small:
+                first, cost = model.inverse(), _EXPENSIVE  # this Hessian may see the run out
+            elif newton.damped:  # it is no guide here, as at a kink
+                first, cost = None, _EXPENSIVE
+        if iteration.local.is_expensive():
+            cost = max(_EXPENSIVE, system.iterations or len(start.x) // 4)
+        outcome = self._iterate_on(iteration, point, first, share, cost, gained(start, point))
+        return outcome._replace(held_back=newton.held_back and outcome.iterations <= cost)
 
-    def _end_of_moves(
-        self, iteration: Iteration, progress: Progress, share: float, first: Operator | None = None
-    ) -> Callable[[Point, float], bool]:
-        tolerance = self._option("tolerance_grad")
+    def _iterate_on(
+        self,
+        iteration: Iteration,
+        point: Point,
+        first: Operator | None,
+        share: float,
+        cost: int,
+        rival: float,
+    ) -> Outcome:
+        """L-BFGS from the inverse `first`, until at most `share` of the loss is left to gain."""
+        start, tolerance = iteration.start, self._option("tolerance_grad")
 
-        def will_do(point: Point, gap: float) -> bool:
+        def will_do(point: Point, predicted: float) -> bool:
             if tolerance and iteration.objective.outward(point).gradient_norm <= tolerance:
                 return True
-            if first and share < ACCURACY:
-                gap = min(gap, dot(point.gradient, first(point.gradient)) / 2)
-            return gap <= share * yardstick(point.loss, progress.first_loss) + underflow(iteration)
+            if first and share == _FINAL:  # the check will go by this Hessian
+                predicted = min(predicted, dot(point.gradient, first(point.gradient)) / 2)
+            return predicted <= share * iteration.size(point.loss)
 
-        return will_do
+        inverse = SecantInverse(first, start.x, MOST_ITERATIONS + 1)
+        inverse.learn(point.x - start.x, point.gradient - start.gradient)
+        return iterate(iteration, point, inverse, will_do, cost, rival)
 
-    def _newton_step(self, iteration: Iteration, progress: Progress) -> Outcome:
+    def _newton_step(self, iteration: Iteration, state: State) -> Outcome:
         given, start = self._option("H"), iteration.start
         # The gradient need not lead to the direction that curves down, so then it is sought.
         sought = start.gradient_norm == 0 or (
-            progress.scaling == BY_CURVATURE and iteration.bowl.curves_down
+            state.scaling == BY_CURVATURE and iteration.model.curves_down
         )
 
         def propose(H: float) -> Step:
@@ -175,15 +185,11 @@ class AdaN(WithRegularizers):
                 return 1 / _LEAP
             return min(max(_misfit(trial) ** 2, 1 / _LEAP), 0.5)
 
-        first = progress.next_strength or (2 * given if given else iteration.first_H())
+        first = state.next_strength or (2 * given if given else iteration.first_H())
         trial, H = iteration.search(first, propose, accept, growth)
         if trial is not None:
-            progress.H, progress.next_strength = H, bounded(H * relief(trial))
-        return iteration.outcome(trial, relaxing=progress.next_strength < H)
-
-
-def _is_near_bottom(bowl: Bowl, point: Point, gap: float) -> bool:
-    return not bowl.curves_down and bowl.gap(point.loss, point.gradient).decrement <= gap
+            state.H, state.next_strength = H, bounded(H * relief(trial))
+        return iteration.outcome(trial, relaxing=state.next_strength < H)
 
 
 def _misfit(trial: Trial) -> float:
@@ -195,4 +201,4 @@ def _misfit(trial: Trial) -> float:
     if not trial.change.any() or allowed == 0:
         return 0.0
     error = norm(trial.point.gradient + step.shift * step.vector) - step.residual
-    return min(max(error, 0.0) / allowed, 1e100)
+    return min(max(error, 0.0) / allowed, _LEAP)

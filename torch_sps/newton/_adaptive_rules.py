@@ -5,8 +5,7 @@ from typing_extensions import Unpack
 
 from ._core import NewtonMethod
 from ._iteration import Iteration, Outcome, bounded
-from ._options import SharedOptions
-from ._progress import Progress
+from ._state import SharedOptions, State
 
 
 class AdaNPlus(NewtonMethod):
@@ -31,8 +30,8 @@ class AdaNPlus(NewtonMethod):
     ) -> None:
         super().__init__(params, {"H": H}, **options)
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
-        H = progress.H = progress.next_strength or self._option("H") or iteration.first_H()
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
+        H = state.H = state.next_strength or self._option("H") or iteration.first_H()
         system, shift = iteration.system, bounded(iteration.shift_for(H))
         step = system.solve(shift, definite_only=True)
         while step is None:
@@ -40,8 +39,8 @@ class AdaNPlus(NewtonMethod):
             step = system.solve(shift, definite_only=True) and system.solve(2 * shift)
         trial = iteration.take(step)
         measured = 0.0 if trial is None else iteration.hessian_change(trial)
-        progress.next_strength = bounded(max(measured, H / 2))
-        return iteration.outcome(trial, relaxing=progress.next_strength < H)
+        state.next_strength = bounded(max(measured, H / 2))
+        return iteration.outcome(trial, relaxing=state.next_strength < H)
 
 
 class LevenbergMarquardt(NewtonMethod):
@@ -68,17 +67,17 @@ class LevenbergMarquardt(NewtonMethod):
     def _adapts_units(self) -> bool:
         return self._descends()
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
         if (fixed := self._option("damping")) is not None:
             return iteration.outcome(iteration.take(iteration.system.solve(fixed)))
 
         trial, shift = iteration.search(
-            progress.next_strength or iteration.start.gradient_norm / iteration.radius / 10,
+            state.next_strength or iteration.start.gradient_norm / iteration.radius / 10,
             lambda shift: iteration.system.solve(shift, definite_only=True),
             accept=iteration.agrees_with_model,
             growth=lambda trial: 4.0,
         )
         if trial is not None:
             trusted = trial.point is iteration.start or iteration.agrees_with_model(trial, 0.75)
-            progress.next_strength = bounded(shift / 4 if trusted else shift)
-        return iteration.outcome(trial, relaxing=progress.next_strength < shift)
+            state.next_strength = bounded(shift / 4 if trusted else shift)
+        return iteration.outcome(trial, relaxing=state.next_strength < shift)

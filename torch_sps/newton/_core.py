@@ -1,27 +1,34 @@
 """The optimizer that all step rules share."""
 
 import math
-import zlib
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_sps.foundation.checkpoint import unwrapped
-from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, UnboundedError, warn
+from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, warn
+from torch_sps.objective.parameters import FlatParameters
+from torch_sps.objective.smooth import ClosureObjective, Objective, Point
+from torch_sps.proximal_newton import ProximalOptimizer
+from torch_sps.regularizers.groups import Regularizer
+from torch_sps.run.check import ULPS, Error
+from torch_sps.run.record import NOISE, RUNNING, Record
 
-from ._base import RUNNING, TOLERANCE, SecondOrderOptimizer
-from ._derivatives import ClosureObjective, FlatParameters, Objective, Point, Rescaled
-from ._derivatives.units import AS_GIVEN, BY_CURVATURE, BY_SIZE, by_curvature, by_size
+from ._conclusion import conclude
 from ._iteration import Iteration, Outcome
-from ._progress import NOTED, STATE_KEYS, Progress
-from ._solvers import Bowl, NewtonSystem, SolverOptions
-from ._verdict import CLEAR, Judge
+from ._model import QuadraticModel
+from ._state import STATE_KEYS, State
+from ._system import NewtonSystem, SolverOptions
+from ._units import AS_GIVEN, BY_CURVATURE, BY_SIZE, Rescaled, by_curvature, by_size
+
+#: The least and the most of the gradient that an inexact solve may leave: the forcing term.
+_TIGHTEST, _LOOSEST = 1e-3, 0.1
+#: A backward pass may round so many ulps differently when it is recorded.
+_RECORDED = 100
 
 
-class NewtonMethod(SecondOrderOptimizer):
+class NewtonMethod(ProximalOptimizer):
     """The base of the Newton methods, which all step by p = −(∇²f + λI)⁻¹g.
 
     One `step(closure)` is one iteration over the parameters of all groups. The closure returns
@@ -32,8 +39,8 @@ class NewtonMethod(SecondOrderOptimizer):
             or "minres" on its products; or "auto", which chooses by cost.
         preconditioner: "jacobi" or "ssor", for the iterative solvers. SSOR needs the dense Hessian.
         tolerance_grad: The Euclidean norm of the gradient at which the run has converged. The
-            default test is free of units instead: Newton's step would lower the loss by less than
-            1e-16 of it, and the loss curves down in no direction.
+            default test is free of units instead: each entry of the gradient is 1e-8 of its terms,
+            Newton's step would gain 1e-16 of the loss, and the loss curves down in no direction.
         tolerance_solver: A fixed residual at which iterative solves stop. By default they are only
             as exact as the step needs.
         hessian: `hessian()` or `hessian(x)` returns the Hessian, dense or sparse, in place of
@@ -46,8 +53,7 @@ class NewtonMethod(SecondOrderOptimizer):
     """
 
     _state_keys = STATE_KEYS
-    #: The fields of `Progress` that are kept in a checkpoint's notes.
-    _noted: ClassVar[dict[str, Any]] = {}
+    _takes_regularizers = False
 
     def __init__(
         self,
@@ -74,8 +80,8 @@ class NewtonMethod(SecondOrderOptimizer):
         }
         super().__init__(params, {**rule, **shared}, **options)
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
-        """The step rule. It may keep what it needs for the next step in `progress`."""
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
+        """The step rule. It may keep what it needs for the next step in `state`."""
         raise NotImplementedError
 
     def _descends(self) -> bool:
@@ -89,7 +95,7 @@ class NewtonMethod(SecondOrderOptimizer):
     def _first_scaling(self) -> int:
         return AS_GIVEN
 
-    def _opens(self, local: ClosureObjective, progress: Progress) -> bool:
+    def _opens(self, local: ClosureObjective, state: State) -> bool:
         """Whether this step is one that does without the Hessian."""
         return False
 
@@ -100,63 +106,90 @@ class NewtonMethod(SecondOrderOptimizer):
     def _objective(self, closure: Callable[[], Any], params: FlatParameters) -> ClosureObjective:
         return ClosureObjective(closure, params, self._hessian, self._hvp)
 
+    def _check_regularizer(self, regularizer: Regularizer) -> None:
+        if not self._takes_regularizers:
+            raise TypeError(f"{type(self).__name__} takes no regularizers. Use AdaN, which does.")
+        super()._check_regularizer(regularizer)
+
     def _step(self, closure: Callable[[], Any], params: FlatParameters) -> Tensor:
-        local, last = self._objective(closure, params), self._progress()
-        local.thrifty = last.scaling == BY_SIZE  # after a stall, only the best Hessian will do
+        local, state, record = (
+            self._objective(closure, params),
+            self._load(State),
+            self._load_record(),
+        )
+        local.thrifty = state.scaling == BY_SIZE  # after a stall, only the best Hessian will do
+
+        def advance(whole: Objective) -> tuple[Point, State, Record, str | None]:
+            end, warning = self._iterate(whole, local, params, state, record)
+            record.end([end.loss, end.gradient_norm])
+            return end, state, record, warning
+
         try:
-            x, (progress, warning) = self._ranks.run(
-                local, params.start, lambda whole: self._iterate(whole, local, params, last)
-            )
+            end, state, record, warning = self._ranks.run(local, params.start, advance)
         finally:
             local.close()
-        if x is not params.start:
-            params.commit(x)
-        self._store(progress)
+        if not end.x.equal(params.start):
+            params.commit(end.x)
+        # A step returns the loss at its start, so a loop sees the last loss only one step later.
+        is_news = end.loss < state.loss and not warning
+        self._save(record, **vars(state), **({"status": RUNNING} if is_news else {}))
         if warning:
             warn(f"{type(self).__name__} {warning}", ConvergenceWarning)
-        return local.first_loss.new_tensor(progress.loss)
+        return local.first_loss.new_tensor(state.loss)
 
     def _iterate(
-        self, whole: Objective, local: ClosureObjective, params: FlatParameters, progress: Progress
-    ) -> tuple[Tensor, tuple[Progress, str | None]]:
-        """The next point, the new state, and a warning if the run has just ended short."""
+        self,
+        whole: Objective,
+        local: ClosureObjective,
+        params: FlatParameters,
+        state: State,
+        record: Record,
+    ) -> tuple[Point, str | None]:
+        """Where the step ends, and a warning if the run has just ended short of a solution."""
         start = whole.expand(params.start)
         if not start.finite:
             raise NotFiniteError(
                 f"At the current parameters the loss is {start.loss} and the gradient's norm is "
                 f"{start.gradient_norm}. Nothing was changed. Start where both are finite."
             )
-        options = self._options_checksum(params)
-        ended = progress.verdict != RUNNING
-        changed = progress.begin(start, local.epsilon())
-        if ended and not changed and options == progress.options:
-            progress.status = progress.verdict
-            return start.x, (progress, None)
-        if (ended or changed) and progress.scaling == BY_CURVATURE:
-            progress.scaling, progress.next_strength = self._first_scaling(), 0.0
-        if ended:
-            progress.forget_records(start)
-        progress.options = options
-
-        objective = self._rescaled(whole, local, params, start, progress)
+        self._begin(start, local.epsilon(), params, state, record)
+        if record.status != RUNNING:
+            return start, None
+        objective = self._rescaled(whole, local, params, start, state)
         inside = objective.start
-        system = NewtonSystem(objective, inside.gradient, self._solver_options(progress, inside))
-        iteration = Iteration(objective, local, params, system)
-        tolerance = self._option("tolerance_grad")
+        system = NewtonSystem(objective, inside.gradient, self._solver_options(state, inside))
+        iteration = Iteration(objective, local, params, system, float(record.first_loss))
+        tolerance, outcome = self._option("tolerance_grad"), Outcome(inside, spent=True)
         if start.gradient_norm > (tolerance or 0) or self._leaves_stationary_point(iteration):
-            outcome = self._advance(iteration, progress)
-            progress.prefer_dense, progress.solver_iterations = system.dense, system.iterations
-            progress.shift, progress.trials = iteration.shift, iteration.trials
-        elif tolerance is None:
-            outcome = Outcome(inside, spent=True)
-        else:
-            progress.stop(TOLERANCE, start)
-            return start.x, (progress, None)
-        if self._descends():
-            _check_bounded(objective.outward(outcome.point), start, params)
-        judge = Judge(iteration, progress, tolerance, self._descends(), self._adapts_units())
-        end, warning = judge.conclude(outcome)
-        return start.x if end.x.equal(start.x) else end.x, (progress, warning)
+            outcome = self._advance(iteration, state)
+            state.prefer_dense, state.solver_iterations = system.dense, system.iterations
+            state.shift, state.trials = iteration.shift, iteration.trials
+        elif tolerance is not None:
+            record.judge(Error(start.gradient_norm, start.gradient_norm), tolerance, False)
+            return start, None
+        rule = self._descends(), self._adapts_units()
+        return conclude(iteration, outcome, state, record, tolerance, *rule)
+
+    def _begin(
+        self, start: Point, epsilon: float, params: FlatParameters, state: State, record: Record
+    ) -> None:
+        state.step, state.loss, state.gradient_norm = (
+            state.step + 1,
+            start.loss,
+            start.gradient_norm,
+        )
+        state.largest_gradient_norm = max(state.largest_gradient_norm, start.gradient_norm)
+        state.trials = state.solver_iterations = 0
+        slack = 2 * ULPS * abs(start.loss), _RECORDED * state.largest_gradient_norm
+        ended, options = record.status != RUNNING, self._options_checksum(params)
+        if record.begin([start.loss, start.gradient_norm], [epsilon * s for s in slack], options):
+            state.best = None
+        elif not ended or record.status not in (RUNNING, NOISE):
+            return
+        record.reopen()
+        record.note([start.loss, start.gradient_norm], 0.0)
+        if state.scaling == BY_CURVATURE:
+            state.scaling, state.next_strength = self._first_scaling(), 0.0
 
     def _rescaled(
         self,
@@ -164,77 +197,45 @@ class NewtonMethod(SecondOrderOptimizer):
         local: ClosureObjective,
         params: FlatParameters,
         start: Point,
-        progress: Progress,
+        state: State,
     ) -> Rescaled:
         """The objective in the units that λ damps in."""
         within = start.gradient_norm <= (self._option("tolerance_grad") or -1.0)
-        adapts = progress.scaling != AS_GIVEN and self._adapts_units()
-        if within or not adapts or self._opens(local, progress):
+        adapts = state.scaling != AS_GIVEN and self._adapts_units()
+        if within or not adapts or self._opens(local, state):
             return Rescaled(whole, params, start)
-        system = NewtonSystem(whole, start.gradient, self._solver_options(progress, start))
-        if progress.scaling == BY_CURVATURE:
-            bowl = Bowl(system, start.x, local.hessian_error(), local.epsilon())
-            units = by_curvature(params, start, bowl.stiffness)
+        system = NewtonSystem(whole, start.gradient, self._solver_options(state, start))
+        if state.scaling == BY_CURVATURE:
+            model = QuadraticModel(system, start.x, local.hessian_error(), local.epsilon())
+            units = by_curvature(params, start, model.scales)
         elif system.dense and system.matrix() is not None:  # uneven units would slow down CG
-            progress.units = (units := by_size(params, progress.units)).tolist()
+            state.units = (units := by_size(params, state.units)).tolist()
         else:
             return Rescaled(whole, params, start)
         return Rescaled(whole, params, start, units, system.matrix())
 
-    def _solver_options(self, progress: Progress, start: Point) -> SolverOptions:
-        fixed, slope = self._option("tolerance_solver"), progress.gradient_norm or 1.0
+    def _solver_options(self, state: State, start: Point) -> SolverOptions:
+        fixed, slope = self._option("tolerance_solver"), state.gradient_norm or 1.0
         if fixed is None:
             # Tightening as the gradient falls keeps convergence superlinear.
-            fallen = progress.gradient_norm / (progress.largest_gradient_norm or 1.0)
+            fallen = state.gradient_norm / (state.largest_gradient_norm or 1.0)
             given = self._option("tolerance_grad")
-            enough = 1e-3 if given is None else min(given / slope, 1.0) / 2
-            share = max(min(0.1, math.sqrt(fallen)), enough)
+            enough = _TIGHTEST if given is None else min(given / slope, 1.0) / 2
+            share = max(min(_LOOSEST, math.sqrt(fallen)), enough)
         else:
             share = fixed / slope
         solver, preconditioner = self._option("solver"), self._option("preconditioner")
         tolerance = share * start.gradient_norm
-        return SolverOptions(
-            solver, preconditioner, tolerance, fixed is None, progress.prefer_dense
-        )
-
-    def _options_checksum(self, params: FlatParameters) -> int:
-        values = [[group[key] for key in self._option_names] for group in self.param_groups]
-        return zlib.crc32(repr((values, params.sizes, params.epsilon)).encode())
+        return SolverOptions(solver, preconditioner, tolerance, fixed is None, state.prefer_dense)
 
     def _reopen(self) -> None:
-        last = self._progress()
-        self._store(Progress(step=last.step, H=last.H, scaling=self._first_scaling()))
-
-    def _progress(self) -> Progress:
-        kept = {key: value for key, value in self._recall().items() if key in STATE_KEYS}
-        return Progress(**kept, **self._noted)
-
-    def _store(self, progress: Progress) -> None:
-        values = dict(vars(progress))
-        vars(unwrapped(self))["_noted"] = {key: values.pop(key) for key in NOTED}
-        self._remember(values)
-
-    def _notes(self) -> dict[str, Any]:
-        return {**super()._notes(), "progress": self._noted}
-
-    def _read_notes(self, notes: dict[str, Any]) -> None:
-        super()._read_notes(notes)
-        vars(self)["_noted"] = notes.get("progress", {})
-
-    def _migrate(self, saved: dict[str, Any], version: int) -> None:
-        super()._migrate(saved, version)
-        for state in saved["state"].values():
-            if isinstance(state, dict):
-                state.pop("kinked", None)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        for held in self._param_states():
-            held.pop("kinked", None)
+        last = self._load(State)
+        self._save(Record(), **vars(State(last.step, last.H, scaling=self._first_scaling())))
+        super()._reopen()
 
     def _statistics(self) -> dict[str, float]:
         """Figures about the last step, for `torch_sps.monitor`. Empty before the first."""
-        last = self._progress()
+        last = self._load(State)
         if last.loss == math.inf:
             return {}
         return {
@@ -245,14 +246,3 @@ class NewtonMethod(SecondOrderOptimizer):
             "trials": float(last.trials),
             "solver_iterations": float(last.solver_iterations),
         }
-
-
-def _check_bounded(end: Point, start: Point, params: FlatParameters) -> None:
-    largest = torch.finfo(params.dtype).max
-    far = float(end.x.abs().max()) > max(largest**0.4, float(start.x.abs().max()))
-    falling = end.loss < start.loss - CLEAR * abs(start.loss)
-    if falling and (far or end.loss < -(largest**0.8)):
-        raise UnboundedError(
-            f"The loss has fallen to {end.loss:.3g} and seems to have no minimum. This step was "
-            "not taken. Check the sign of the loss, or add a penalty that bounds the parameters."
-        )

@@ -6,11 +6,11 @@ import torch
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
+from torch_sps.linalg.vectors import dot
+
 from ._core import NewtonMethod
 from ._iteration import Iteration, Outcome
-from ._options import SharedOptions
-from ._progress import Progress
-from ._vectors import dot
+from ._state import SharedOptions, State
 
 
 class Newton(NewtonMethod):
@@ -24,7 +24,7 @@ class Newton(NewtonMethod):
     def __init__(self, params: ParamsT, lr: float = 1.0, **options: Unpack[SharedOptions]) -> None:
         super().__init__(params, {"lr": lr}, **options)
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
         rate = {p: float(group["lr"]) for group in self.param_groups for p in group["params"]}
         like = iteration.start.x
         sized = zip(iteration.params.tensors, iteration.params.sizes, strict=True)
@@ -47,7 +47,7 @@ class AICN(NewtonMethod):
     def __init__(self, params: ParamsT, L: float = 1.0, **options: Unpack[SharedOptions]) -> None:
         super().__init__(params, {"L": L}, **options)
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
         step, factor = iteration.system.solve(0.0), 1.0
         if step is not None:
             decrement = -dot(iteration.start.gradient, step.vector)
@@ -66,9 +66,9 @@ class RegularizedNewton(NewtonMethod):
     def __init__(self, params: ParamsT, H: float = 1.0, **options: Unpack[SharedOptions]) -> None:
         super().__init__(params, {"H": H}, **options)
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
-        progress.H = self._option("H")
-        step = iteration.system.solve(iteration.shift_for(progress.H))
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
+        state.H = self._option("H")
+        step = iteration.system.solve(iteration.shift_for(state.H))
         return iteration.outcome(iteration.take(step))
 
 
@@ -84,9 +84,9 @@ class CubicNewton(NewtonMethod):
     def __init__(self, params: ParamsT, H: float = 1.0, **options: Unpack[SharedOptions]) -> None:
         super().__init__(params, {"H": H}, **options)
 
-    def _advance(self, iteration: Iteration, progress: Progress) -> Outcome:
-        progress.H = self._option("H")
-        return iteration.outcome(iteration.take(iteration.system.cubic(progress.H, probe=True)))
+    def _advance(self, iteration: Iteration, state: State) -> Outcome:
+        state.H = self._option("H")
+        return iteration.outcome(iteration.take(iteration.system.cubic(state.H, probe=True)))
 
     def _leaves_stationary_point(self, iteration: Iteration) -> bool:
         return iteration.system.curves_down()

@@ -5,18 +5,24 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_sps.foundation.endings import NotFiniteError
+from torch_sps.linalg.vectors import dot, norm, random_signs
+from torch_sps.objective.parameters import FlatParameters
+from torch_sps.objective.smooth import ClosureObjective, Point
 
-from ._derivatives import ClosureObjective, FlatParameters, Point, Rescaled
-from ._solvers import Bowl, NewtonSystem, Step
-from ._vectors import dot, norm, random_signs
+from ._model import QuadraticModel
+from ._system import NewtonSystem, Step
+from ._units import Rescaled
 
 #: H and λ stay between the reciprocal of this and this.
 EXTREME = 1e300
 #: A search doubles this many times, and then strides, so that it crosses the whole range.
-PATIENT_TRIALS = 64
+PATIENT_TRIALS, _STRIDE = 64, 2.0**16
+#: The first H is measured over this share of `radius`, and keeps a step within its reciprocal root.
+_NEARBY = 0.01
 
 
 class Trial(NamedTuple):
@@ -32,8 +38,8 @@ class Outcome(NamedTuple):
     held_back: bool = False
     #: Whether λ, more than the Hessian, decided the step.
     damped: bool = False
-    #: The quasi-Newton moves that were made, and whether they went on until none was possible.
-    moves: int = 0
+    #: The quasi-Newton iterations that followed, and whether they went on until none was possible.
+    iterations: int = 0
     spent: bool = False
 
 
@@ -46,7 +52,9 @@ class Iteration:
         local: ClosureObjective,
         params: FlatParameters,
         system: NewtonSystem,
+        first_loss: float,
     ) -> None:
+        self.first_loss = first_loss
         self.objective, self.local, self.params = objective, local, params
         self.start, self.system, self.epsilon = objective.start, system, local.epsilon()
         #: A distance that is large for these parameters.
@@ -54,12 +62,19 @@ class Iteration:
         self.trials = 0
         self.shift = 0.0
         self._finite_trials = 0
-        self._blur, self._blurred_loss = 0.0, math.nan
+        self._noise, self._noisy_loss = 0.0, math.nan
 
     @functools.cached_property
-    def bowl(self) -> Bowl:
+    def model(self) -> QuadraticModel:
         """The model at the start, for judging whether it is near a minimum."""
-        return Bowl(self.system, self.start.x, self.local.hessian_error(), self.epsilon)
+        return QuadraticModel(self.system, self.start.x, self.local.hessian_error(), self.epsilon)
+
+    def size(self, loss: float) -> float:
+        """Of a loss. Its fall bounds that where a large constant has been added to it."""
+        fall = max(self.first_loss - loss, 0.0)
+        limits = torch.finfo(self.start.x.dtype)
+        # Where the loss and x both tend to zero, as for x⁴, nothing else sets a scale.
+        return min(abs(loss), fall) + limits.eps**3 * fall + limits.tiny / limits.eps
 
     def neighbours(self, point: Point) -> list[Point]:
         """Points that differ from this one in their last digits."""
@@ -70,23 +85,23 @@ class Iteration:
         )
         return [other for other in near if other.finite]
 
-    def blur(self, point: Point) -> float:
+    def noise(self, point: Point) -> float:
         """How far rounding moves the loss near a point.
 
         It is far more than the last digit of the loss where terms cancel, as model and data do.
         """
-        if not math.isclose(point.loss, self._blurred_loss, rel_tol=0.5):
+        if not math.isclose(point.loss, self._noisy_loss, rel_tol=0.5):
             errors = [
                 abs(point.loss - other.loss - _fall_by_slopes(point, other))
                 for other in self.neighbours(point)
             ]
-            self._blur = 4 * max([4 * self.epsilon * abs(point.loss), *errors])
-            self._blurred_loss = point.loss
-        return self._blur
+            self._noise = 4 * max([4 * self.epsilon * abs(point.loss), *errors])
+            self._noisy_loss = point.loss
+        return self._noise
 
-    def known_blur(self, point: Point) -> float:
-        """`blur` if it has been measured, and otherwise zero."""
-        return self._blur if math.isclose(point.loss, self._blurred_loss, rel_tol=0.5) else 0.0
+    def known_noise(self, point: Point) -> float:
+        """`noise` if it has been measured, and otherwise zero."""
+        return self._noise if math.isclose(point.loss, self._noisy_loss, rel_tol=0.5) else 0.0
 
     def shift_for(self, H: float) -> float:
         """λ = √(H‖g‖)."""
@@ -107,28 +122,28 @@ class Iteration:
 
     def search(
         self,
-        strength: float,
+        damping: float,
         propose: Callable[[float], Step | None],
         accept: Callable[[Trial], bool],
         growth: Callable[[Trial | None], float] = lambda trial: 2.0,
     ) -> tuple[Trial | None, float]:
-        """Raise `strength` until its step is finite and accepted, and return both.
+        """Raise `damping` until its step is finite and accepted, and return both.
 
         `growth` gives the factor after a rejection. The trial is None if the steps shrank to
         nothing first.
         """
         for count in range(3 * PATIENT_TRIALS):
             trial = None
-            if (step := propose(strength)) is not None:
+            if (step := propose(damping)) is not None:
                 trial = self.attempt(step)
                 if trial.point is self.start:
                     if self.trials == 0:
-                        return trial, strength
+                        return trial, damping
                     break
                 if trial.point.finite and accept(trial):
-                    return trial, strength
-            strength *= growth(trial) if count < PATIENT_TRIALS else 2.0**16
-            if strength > EXTREME:
+                    return trial, damping
+            damping *= growth(trial) if count < PATIENT_TRIALS else _STRIDE
+            if damping > EXTREME:
                 break
         if self.trials and not self._finite_trials:
             raise NotFiniteError(
@@ -136,7 +151,7 @@ class Iteration:
                 "however close. Nothing was changed. If the loss has a limited domain, optimize "
                 "an unconstrained parameter (such as a logarithm) or start further inside it."
             )
-        return None, strength
+        return None, damping
 
     def take(self, step: Step | None, factor: Tensor | float = 1.0) -> Trial | None:
         """Take a multiple of a step, halved only as far as needed to reach a finite point.
@@ -158,7 +173,7 @@ class Iteration:
             return True
         # Where the losses are too close to compare, the gradients still give their difference.
         estimate = _fall_by_slopes(start, end)
-        return estimate >= required and (fall == 0 or abs(fall) <= self.blur(start))
+        return estimate >= required and (fall == 0 or abs(fall) <= self.noise(start))
 
     def descends(self, trial: Trial, required: float = 0.0) -> bool:
         return self.falls(self.start, trial.point, required)
@@ -186,13 +201,13 @@ class Iteration:
         start = self.start
         if start.gradient_norm == 0:  # a cubic step is then as long as the curvature over H
             return bounded(norm(self.system.product(random_signs(start.x))) / self.radius / 10)
-        reach = max(1e-2, self.epsilon**0.5) * self.radius
+        reach = max(_NEARBY, self.epsilon**0.5) * self.radius
         near = self.objective.evaluate(
             start.x - reach * (start.gradient / start.gradient_norm), start
         )
         change = near.x - start.x
         measured = self.hessian_change(Trial(Step(change, 0.0), near, change))
-        return bounded(max(measured, start.gradient_norm / self.radius / self.radius / 100))
+        return bounded(max(measured, _NEARBY * start.gradient_norm / self.radius / self.radius))
 
     def outcome(self, trial: Trial | None, *, relaxing: bool = False) -> Outcome:
         """Where a trial ends the step. `relaxing` says that the next λ will be smaller."""
@@ -208,5 +223,5 @@ def _fall_by_slopes(start: Point, end: Point) -> float:
     return -0.5 * dot(start.gradient + end.gradient, end.x - start.x)
 
 
-def bounded(strength: float) -> float:
-    return min(max(strength, 1 / EXTREME), EXTREME)
+def bounded(damping: float) -> float:
+    return min(max(damping, 1 / EXTREME), EXTREME)

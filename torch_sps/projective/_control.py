@@ -1,7 +1,7 @@
 """What a run remembers from one step to the next: plain numbers, and joint vectors."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sps.foundation.endings import Status
 from torch_sps.projective._space import Block, Space
 from torch_sps.regularizers import shards
 
@@ -23,6 +22,8 @@ class Control:
     opened_at: int = 0
     #: `Run.form`, which begins with the positions of the parameters that take part.
     form: Sequence[Any] = ()
+    #: Whether the closure calls `backward()` for a purpose of its own.
+    has_inner_backward: bool = False
 
     # The steps; see `Steps`.
     stiffness: float = 1.0
@@ -46,26 +47,29 @@ class Control:
     stored: int = -1
     gram: Any = field(default_factory=list)
     stride: float = 1.0
-    #: The squared norms of the residual: at the last trial, as foreseen, and when last judged.
+    #: The squared norms of the residual: at the last trial, and as foreseen.
     last_square: float = math.inf
     expected_square: float = 0.0
-    judged_square: float = math.inf
 
-    # The ending; see `Judge`.
-    status: Status = "running"
-    error: float = math.inf
-    best_error: float = math.inf
-    #: The error when it last halved, when that was, and when to ask next why it has not since.
-    milestone: float = math.inf
-    milestone_at: int = 0
+    # The ending; see `Ending`.
+    #: The residual's norm over that at the opening, as a product of ratios that were each taken in
+    #: one metric. Then its least value, and the one at which to check again.
+    level: float = 1.0
+    best_level: float = math.inf
+    check_due: float = math.inf
+    #: When the record was last told of the level, and when to ask next why that has not halved.
+    noted_at: int = 0
     inquiry_due: int = 0
+    #: Whether a stalled run is on its way back to its best point.
     is_closing: bool = False
-    #: The first and the largest norm of the parameters, and the largest of the penalties' duals.
-    first_extent: float = 0.0
-    extent: float = 0.0
-    pull: float = 0.0
-    #: The extent when a ray was last followed.
+    #: Whether a feasible point is known, and the parameters' norm when a ray was last followed.
+    is_feasible: bool = False
     tested_extent: float = 0.0
+
+    @classmethod
+    def of(cls, saved: Mapping[str, Any]) -> "Control":
+        """Format 2 had further fields, for a judge of its own."""
+        return cls(**{name: saved[name] for name in saved.keys() & vars(cls()).keys()})
 
     def forget_trials(self) -> None:
         self.stored, self.is_extrapolated, self.stride = -1, False, 1.0
@@ -73,9 +77,9 @@ class Control:
     def reopen(self) -> None:
         """The problem or the point has changed: keep the steps, and start the records afresh."""
         self.forget_trials()
-        self.status, self.is_closing = "running", False
-        self.best_error = self.milestone = self.judged_square = math.inf
-        self.milestone_at = self.opened_at = self.iteration
+        self.is_closing = self.is_feasible = False
+        self.level, self.best_level, self.check_due = 1.0, math.inf, math.inf
+        self.noted_at = self.opened_at = self.iteration
 
     def notes(self) -> dict[str, Any]:
         return {**vars(self), "gram": np.asarray(self.gram).tolist()}
@@ -88,10 +92,10 @@ _FORMAT_1 = (
 )
 
 
-def from_format_1(groups: list[dict[str, Any]], states: Iterable[Any]) -> Control:
+def from_format_1(groups: list[dict[str, Any]], states: Iterable[Any]) -> dict[str, Any]:
     """Take the status and ρ out of the groups. The duals stay, and the momentum is dropped."""
     first = groups[0]
-    control = Control(status=first.get("status", "running"), stiffness=1 / first.get("last_rho", 1))
+    control = {"status": first.get("status", "running"), "stiffness": 1 / first.get("last_rho", 1)}
     for group in groups:
         for key in _FORMAT_1:
             group.pop(key, None)
@@ -124,8 +128,8 @@ class Memory:
                 block: view.view(len(rows), *block.shape)
                 for block, view in zip(space.blocks, columns, strict=True)
             }
-        #: The loss's curvature followed by the maps' rows, the maps' columns, and for each entry
-        #: of the residual the largest terms that it has had.
+        #: The loss's curvature followed by the maps' rows, the maps' columns, and the largest
+        #: that each entry of x has been.
         self.metric, self.columns, self.peak = rows[:3]
         arrays = space.array(rows)
         #: The iterate (z, w), the last trial (x, y), and that trial's residual.

@@ -41,13 +41,13 @@ def has_failed(space: Space, memory: Memory, control: Control, trial: Trial, fou
 
 def renew_norms(space: Space, memory: Memory, control: Control, steps: Steps) -> None:
     """Measure what is stored in the metric of new steps."""
-    if control.stored < 0:
+    if not control.has_trial:
         return
-    changes = memory.changes[: min(control.stored, memory.depth)]
+    changes = memory.changes[: min(max(control.stored, 0), memory.depth)]
     joint = steps.arrays[2]
     pairs = [(v, v * joint) for v in (memory.residual, memory.expected)]
     # Row by row, a long history needs no second copy.
-    rows = [changes] if isinstance(changes, np.ndarray) else changes
+    rows = [changes] if isinstance(changes, np.ndarray) and len(changes) else changes
     numbers = space.dots(*pairs, *((changes, row * joint) for row in rows))
     control.last_square, control.expected_square = numbers[:2]
     control.gram = np.reshape(numbers[2:], (len(changes), len(changes)))

@@ -15,9 +15,15 @@ class Field:
     """B is the gradient, negated for a player who maximizes. It is zero if there is no closure."""
 
     def __init__(
-        self, space: Space, signs: Tensor | None, closure: Closure | None, params: Sequence[Tensor]
+        self,
+        space: Space,
+        signs: Tensor | None,
+        closure: Closure | None,
+        params: Sequence[Tensor],
+        has_inner_backward: bool,
     ) -> None:
         self._space, self._signs, self._closure, self._params = space, signs, closure, params
+        self._is_inner = has_inner_backward
         #: What the closure returned when it was last called.
         self.loss: Any = None
 
@@ -27,7 +33,7 @@ class Field:
             return torch.zeros_like(x)
         self._space.move_to(x)
         try:
-            self.loss, is_defined = evaluate(self._closure, self._params)
+            self.loss, is_defined = evaluate(self._closure, self._params, self._is_inner)
         except Exception as error:
             if not is_outside_domain(error):
                 raise

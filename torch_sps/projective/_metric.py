@@ -92,9 +92,12 @@ def _row_norms(
     return None
 
 
-def rows_and_columns(space: Space, shape: Tensor) -> tuple[Tensor, Tensor]:
-    """Diagonals r and c that equilibrate the maps as r^(−½) G c^(−½), from c = `shape`."""
+def rows_and_columns(space: Space, shape: Tensor, first: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Diagonals r and c that equilibrate the maps as r^(−½) G c^(−½), from c = `first`."""
     generator, current = torch.Generator().manual_seed(0), shape
+    if first is not None and space.count(first != 1):
+        logs = _denoised(_centered(space, first / shape, [first > 0]))
+        current = space.pooled(shape * logs.exp(), space.primal)
     for _ in range(_MAP_PASSES if space.mapped else 0):
         columns = column_squares(space, row_squares(space, current, generator), generator)
         logs = _denoised(_centered(space, columns / shape, [columns > 0]))

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import json
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,18 +12,19 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation import options
+from torch_sps.foundation.checkpoint import add_notes
 from torch_sps.foundation.closures import (
     NO_GRADIENT,
     Closure,
+    InnerBackward,
     bookkeeping,
     call,
     evaluate,
     is_outside_domain,
 )
 from torch_sps.foundation.endings import ConvergenceWarning, Status, warn
-from torch_sps.foundation.precision import exact_products
+from torch_sps.foundation.precision import without_tf32
 from torch_sps.foundation.ranks import gathered
-from torch_sps.foundation.solver import Solver
 from torch_sps.projective import _options
 from torch_sps.projective._control import Control, from_format_1, is_memory
 from torch_sps.projective._field import Field
@@ -33,8 +33,9 @@ from torch_sps.projective._steps import TAU_RATIO
 from torch_sps.regularizers.groups import Regularizers
 from torch_sps.regularizers.layout import Layout, Slot, Term
 from torch_sps.regularizers.resolvents import Step
+from torch_sps.run.record import RUNNING, STATUSES, Record
+from torch_sps.run.solver import Solver
 from torch_sps.solution import solution_point
-from torch_sps.solution.optimizer import SplittingOptimizer
 
 
 @dataclasses.dataclass
@@ -45,15 +46,13 @@ class _Current:
     settings: Any = None
 
 
-class ProjectiveSplitting(SplittingOptimizer, Solver):
+class ProjectiveSplitting(Solver):
     """Projective splitting with exact gradients: nothing to tune, and high accuracy.
 
     Use it for convex problems and monotone games whose smooth loss can be evaluated on all the
     data. One `step(closure)` is one iteration, and usually evaluates the closure twice.
 
-        while not optimizer.converged:
-            optimizer.step(lambda: loss(x))
-        optimizer.finalize()
+        result = optimizer.solve(lambda: loss(x))
 
     With B the gradient and J_i the prox of regularizer i of n, the published iteration is
 
@@ -69,8 +68,8 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
     Args:
         params: Parameters or groups. A group can set `scale` and `maximize`.
         regularizers: Regularizer groups, which may have a `"map"`; see `add_regularizer`.
-        tolerance: The relative error at which `converged` turns true. It has no units: each
-            residual is measured against the terms that it sums.
+        tolerance: The error at which the run is solved. It has no units: each entry of the
+            optimality conditions is measured against the terms that it sums.
         scale: What is known of the group's units: a number, or a tensor that broadcasts to its
             parameters. It multiplies α, ρ and τ, and divides the dual step. The automatic steps
             start from it, and keep the ratio that it sets between the two players of a game.
@@ -85,7 +84,6 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         **neutral: Adam's keywords, as long as they ask for nothing, such as `weight_decay=0`.
     """
 
-    _takes_maps = True
     _ignores_lr = False
     _current: _Current
 
@@ -119,10 +117,6 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         self._control = Control(stiffness=1 / (defaults["rho"] or 1.0))
         super().__init__(params, defaults, regularizers)
 
-    def add_regularizer(self, group: Mapping[str, Any]) -> None:
-        super().add_regularizer(group)
-        self._control.reopen()
-
     @torch._disable_dynamo
     def step(self, closure: Closure | None = None) -> Any:
         """Take one iteration, and return what the closure returned at its start.
@@ -141,7 +135,7 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         gradients = [param.grad for param in layout.params]
         _options.check_closure(closure, bool(self._regularizers), gradients)
         try:
-            with torch.no_grad(), exact_products():
+            with torch.no_grad(), without_tf32():
                 loss, run = self._iterate(closure, layout)
         except BaseException:
             for param, grad in zip(layout.params, gradients, strict=True):
@@ -153,9 +147,12 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         return loss
 
     def _iterate(self, closure: Closure | None, layout: Layout) -> tuple[Any, Run]:
-        control = copy.copy(self._control)
+        control, record = copy.copy(self._control), copy.copy(self._record)
+        # Watching a closure's calls slows it, so that is done only when a run may be opening.
+        is_opening = control.iteration == control.opened_at or record.status != RUNNING
+        watch = InnerBackward() if is_opening else control.has_inner_backward
         try:
-            loss, is_defined = evaluate(closure, layout.params) if closure else (None, True)
+            loss, is_defined = evaluate(closure, layout.params, watch) if closure else (None, True)
             # Lazy parameters have their shapes only now.
             layout = self._layout() if self._live.had_lazy_params else layout
             slots = _taking_part(layout, closure is not None)
@@ -169,20 +166,21 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
             raise RuntimeError(NO_GRADIENT)
         run = self._run(layout, slots, control)
         if not run.is_resumed:
-            control = self._fresh_control(run, control)
-        field, z = Field(run.space, run.signs, closure, layout.params), run.space.parameters()
+            control, record = self._fresh_control(run, control), Record()
+        control.has_inner_backward, z = bool(watch), run.space.parameters()
+        field = Field(run.space, run.signs, closure, layout.params, bool(watch))
         field.loss = loss
         tolerance = None if self._is_ramping() else self.param_groups[0]["tolerance"]
         try:
             with np.errstate(all="ignore"):  # a trial outside the loss's domain is NaN
                 point, gradient = map(run.space.array, (z, field.read(is_defined)))
-                loss = run.iterate(control, field, point, gradient, tolerance)
+                loss = run.iterate(control, record, field, point, gradient, tolerance)
         except BaseException:
             run.space.move_to(z)
             run.undo(self._control)
             raise
         run.is_resumed = True
-        vars(self._control).update(vars(control))
+        self._keep(_control=control, _record=record)
         return loss, run
 
     def _run(self, layout: Layout, slots: Sequence[Slot], control: Control) -> Run:
@@ -196,7 +194,7 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         self._allocate(slots)
         scales = {slot: _options.scale_of(slot, self.param_groups) for slot in slots}
         with bookkeeping():
-            run = current.run = Run(scales, self.param_groups, control)
+            run = current.run = Run(layout, scales, self.param_groups, control)
         current.layout, current.settings = layout, settings
         return run
 
@@ -226,7 +224,7 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
     # What the base classes ask for.
 
     def _status(self) -> Status:
-        return self._control.status
+        return STATUSES[int(self._record.status)]
 
     def _on_any_rank(self, verdict: bool) -> bool:
         return any(gathered(verdict))
@@ -235,7 +233,7 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         self.finalize()
 
     def _final_loss(self, closure: Closure) -> float | None:
-        with exact_products():
+        with without_tf32():
             loss = call(closure, self._layout().params)
         if isinstance(loss, Tensor):
             return loss.item() if loss.numel() == 1 else None
@@ -244,9 +242,10 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
     def _prepare_group(self, group: dict[str, Any]) -> None:
         super()._prepare_group(group)
         _options.check_group(group, self.defaults, self._ignores_lr)
-        self._control.reopen()
+        self._reopen()
 
-    def _problem_changed(self) -> None:
+    def _reopen(self) -> None:
+        super()._reopen()
         self._control.reopen()
 
     def _solution_point(self) -> dict[Slot, Tensor]:
@@ -285,26 +284,35 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
         run = self._last_run()
         if run is None:
             return {}
-        return {"residual/projective": self._control.error, "step_size/rho": run.typical_rho()}
+        return {
+            "residual/projective": float(self._record.error),
+            "step_size/rho": run.typical_rho(),
+        }
 
     def _transients(self) -> dict[str, Any]:
         return {**super()._transients(), "_current": _Current()}
 
     def _notes(self) -> dict[str, Any]:
-        return {**super()._notes(), "control": self._control.notes()}
+        return {
+            **super()._notes(),
+            "control": self._control.notes(),
+            "record": self._record.saved(),
+        }
 
     def _read_notes(self, notes: dict[str, Any]) -> None:
         super()._read_notes(notes)
-        vars(self._control).update(vars(Control(**notes.get("control", {}))))
+        self._take_over(notes.get("control", {}), notes.get("record", {}))
+
+    def _take_over(self, control: Mapping[str, Any], record: Mapping[str, Any]) -> None:
+        """Formats 1 and 2 kept the status among the control's numbers."""
+        record = record or {"status": STATUSES.index(control.get("status", "running"))}
+        self._keep(_control=Control.of(control), _record=Record(**record))
 
     def _migrate(self, saved: dict[str, Any], version: int) -> None:
         super()._migrate(saved, version)
-        if version > 1:
-            return
-        groups = saved["param_groups"]
-        control = from_format_1(groups, saved["state"].values())
-        signature = json.loads(groups[0]["signature"])
-        groups[0]["signature"] = json.dumps({**signature, "notes": {"control": control.notes()}})
+        if version == 1:
+            control = from_format_1(saved["param_groups"], saved["state"].values())
+            add_notes(saved, {"control": control})
 
     def _after_load(self) -> None:
         super()._after_load()
@@ -321,7 +329,9 @@ class ProjectiveSplitting(SplittingOptimizer, Solver):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_control" not in vars(self):
-            self._control = from_format_1(self.param_groups, self._param_states())
+            self._take_over(from_format_1(self.param_groups, self._param_states()), {})
+        elif "_record" not in vars(self):
+            self._take_over(vars(self._control), {})
 
 
 def _taking_part(layout: Layout, has_loss: bool) -> list[Slot]:

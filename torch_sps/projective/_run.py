@@ -7,21 +7,24 @@ from typing import Any
 from torch_sps.foundation.endings import NotFiniteError
 from torch_sps.projective import _extrapolation, _metric
 from torch_sps.projective._control import Control, Memory
-from torch_sps.projective._ending.judge import NOISE, Judge
+from torch_sps.projective._ending import Ending
 from torch_sps.projective._field import Field
 from torch_sps.projective._space import Space, choose_merged
 from torch_sps.projective._steps import AutomaticSteps, GivenSteps, Steps
 from torch_sps.projective._trial import Trial, centered_ascent, refuse_bad_prox, try_steps
 from torch_sps.projective._vectors import Array
+from torch_sps.projective._whole import Whole
 from torch_sps.regularizers import shards
-from torch_sps.regularizers.layout import Slot
+from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.regularizers.resolvents import Step
+from torch_sps.run.record import NOISE, RUNNING, STALLED, Record
 
 #: The iterations between two reviews of the steps and of the error.
 _REVIEW = 10
 #: The metric is measured ever more rarely, and whenever the stiffness has changed this much.
 _LONGEST_WAIT, _STALE = 640, 30.0
-_MOST_TRIALS = 60
+#: A search ends after so many trials, or when the steps have shrunk by this factor.
+_MOST_TRIALS, _HOPELESS = 60, 1e15
 #: The trials outside the loss's domain that are allowed, if there is a point to retreat to, or not.
 _FEW_MISSES, _MOST_MISSES = 6, 40
 
@@ -30,7 +33,11 @@ class Run:
     """What the optimizer derives from its layout and options, for the parameters in `scales`."""
 
     def __init__(
-        self, scales: Mapping[Slot, Step], groups: list[dict[str, Any]], control: Control
+        self,
+        layout: Layout,
+        scales: Mapping[Slot, Step],
+        groups: list[dict[str, Any]],
+        control: Control,
     ) -> None:
         slots, options = list(scales), groups[0]
         self.accelerates = options["accelerate"]
@@ -38,12 +45,13 @@ class Run:
         self.memory = memory = Memory(space, self.accelerates)
         signs = [-1.0 if groups[slot.group]["maximize"] else 1.0 for slot in slots]
         self.signs = space.filled(signs, space.primal) if -1.0 in signs else None
+        self.whole = Whole(space, layout, {-1.0, 1.0} <= set(signs))
         given = [options[name] for name in ("rho", "tau", "dual_scale")]
         self._adapts_rho = options["rho"] is None
         self.rule: AutomaticSteps = (
             GivenSteps(space, memory, scales, given)
             if any(given)
-            else AutomaticSteps(space, memory, scales, self.signs)
+            else AutomaticSteps(space, memory, scales, self.signs, self.whole)
         )
         #: What the memory and the control are good for.
         self.form = [
@@ -78,7 +86,13 @@ class Run:
         self.steps: Steps = self.rule.steps(control)
 
     def iterate(
-        self, control: Control, field: Field, z: Array, g: Array, tolerance: float | None
+        self,
+        control: Control,
+        record: Record,
+        field: Field,
+        z: Array,
+        g: Array,
+        tolerance: float | None,
     ) -> Any:
         """Take a step from z, where B is g, and return the loss where it began.
 
@@ -87,8 +101,12 @@ class Run:
         space, memory, w, loss = self.space, self.memory, self.memory.w, field.loss
         self.warning, is_edited = "", space.differs(z, memory.z)
         (fault,) = space.dots((g * 0, g))
-        if is_edited or tolerance is None:
+        has_ended = record.status != RUNNING
+        if has_ended and not is_edited and self._still_holds(record, field, z, g):
+            return loss
+        if is_edited or tolerance is None or has_ended:
             control.reopen()
+            record.reopen()
         can_retreat = control.has_trial and not is_edited
         before = control.stiffness, control.coupling
         trial = None if math.isnan(fault) else self._search(control, field, z, g, w, can_retreat)
@@ -117,7 +135,10 @@ class Run:
                 self._renew_steps(control)
             self._arrive(control, memory.fallback)
         else:
-            self._conclude(control, field, trial, found, space.join(z, w), g, tolerance)
+            self._conclude(control, record, field, trial, space.join(z, w), tolerance)
+        if record.status != RUNNING:
+            there = g if self.accelerates else space.array(field.at(space.tensor(memory.z)))
+            record.end(self._fingerprint(memory.z, there))
         return loss
 
     def _search(
@@ -125,8 +146,7 @@ class Run:
     ) -> Trial | None:
         """Shorten the steps until a trial passes, or nothing more can be hoped for."""
         space, rule, misses = self.space, self.rule, 0
-        is_trusted = control.status == "running" and not control.is_extrapolated
-        is_new_metric = is_trusted and control.iteration >= control.metric_due
+        is_new_metric = not control.is_extrapolated and control.iteration >= control.metric_due
         if is_new_metric:
             rule.measure(control, field, space.tensor(z), space.tensor(g))
             wait = min(max(3 * control.iteration, _REVIEW), _LONGEST_WAIT)
@@ -139,7 +159,7 @@ class Run:
                 misses += 1
                 if misses >= (_FEW_MISSES if can_retreat else _MOST_MISSES):
                     return None
-            elif self._accepts(trial) or control.stiffness > 1e15 * control.metric_stiffness:
+            elif self._accepts(trial) or control.stiffness > _HOPELESS * control.metric_stiffness:
                 break
             rule.shorten(control, trial.stiffness, attempt > 1)
             self._renew_steps(control)
@@ -155,26 +175,24 @@ class Run:
     def _conclude(
         self,
         control: Control,
+        record: Record,
         field: Field,
         trial: Trial,
-        found: Array,
         point: Array,
-        g: Array,
         tolerance: float | None,
     ) -> None:
-        space, memory = self.space, self.memory
-        travel = None
+        space, memory, found = self.space, self.memory, self.space.join(*trial.terms[:2])
         control.seen_stiffness = max(control.seen_stiffness, trial.stiffness)
         control.seen_coupling = max(control.seen_coupling, trial.coupling)
-        is_review = control.iteration // _REVIEW > control.reviewed_at // _REVIEW
-        is_stuck = not self._accepts(trial)
-        if is_review:
+        if control.iteration > control.opened_at and 0 < control.last_square < math.inf:
+            control.level = (control.level or 1.0) * math.sqrt(trial.square / control.last_square)
+        travel, target, is_stuck = None, None, not self._accepts(trial)
+        if control.iteration // _REVIEW > control.reviewed_at // _REVIEW:
             travel, control.reviewed_at = found - memory.mark, control.iteration
-        is_due = is_review or is_stuck or trial.square <= control.judged_square / 1e4
-        target = None
-        if tolerance is not None and (is_due or control.status != "running" or control.is_closing):
-            known = (space, memory, control, field, self.steps, trial, self.rule.curvature)
-            target = self._judge(Judge(*known, tolerance, space.tensor(g)), point, is_stuck)
+        is_due = travel is not None or control.level <= control.check_due
+        if tolerance is not None and (is_due or is_stuck or control.is_closing):
+            known = (space, memory, control, record, field, self.steps, trial, self.rule.curvature)
+            target = self._judge(Ending(self.whole, *known), point, tolerance, is_stuck)
 
         # Nothing below calls the user's code.
         if not control.has_trial:
@@ -185,31 +203,42 @@ class Run:
             control.forget_trials()
         memory.trial[:], memory.residual[:] = found, trial.terms.residual
         control.has_trial, control.last_square = True, trial.square
-        if control.status == "running":
+        if record.status == RUNNING:
             self._adapt(control, trial, found, travel)
         self._show_duals(trial, target)
         self._arrive(control, target)
 
-    def _judge(self, judge: Judge, point: Array, is_stuck: bool) -> Array | None:
+    def _judge(
+        self, ending: Ending, point: Array, tolerance: float, is_stuck: bool
+    ) -> Array | None:
         """Set the status. Return where to go, if that is not on."""
-        control, memory = judge.control, self.memory
-        if control.status != "running":
-            if judge.still_holds():
-                return point if self.accelerates else None
-            control.reopen()
-        status = judge.verdict(is_stuck)
-        is_best = judge.error <= 2 * control.best_error or not self.accelerates
-        goes_back = status in ("stalled", "noise") and not is_best and not control.is_closing
-        if status in ("stalled", "noise") and not goes_back:
-            self.warning = NOISE if status == "noise" else judge.why_stalled()
-        memory.peak.copy_(judge.peak)
-        if goes_back:
-            control.is_closing = True
-            return memory.best
-        control.status = status
+        control, record, memory = ending.control, ending.record, self.memory
+        ending.conclude(tolerance, is_stuck)
+        memory.peak[: self.space.n] = ending.peak
+        is_best = control.level <= 2 * control.best_level or not self.accelerates
+        control.best_level = min(control.best_level, control.level)
+        if record.status in (STALLED, NOISE):
+            if not (is_best or control.is_closing):
+                record.status, control.is_closing = RUNNING, True
+                return memory.best
+            self.warning = ending.warning(tolerance)
         if is_best:
             memory.best[:] = point
-        return point if status != "running" and self.accelerates else None
+        return point if record.status != RUNNING and self.accelerates else None
+
+    def _still_holds(self, record: Record, field: Field, z: Array, g: Array) -> bool:
+        """Whether a run that has ended still has the same problem."""
+        space = self.space
+        if record.status == NOISE:
+            return space.differs(space.array(field.at(space.tensor(z))), g)
+        fingerprint = self._fingerprint(z, g)
+        slack = [space.eps**0.5 * abs(value) for value in fingerprint]
+        return not record.begin(fingerprint, slack)
+
+    def _fingerprint(self, z: Array, g: Array) -> list[float]:
+        image = self.space.image(self.space.tensor(z))
+        g = self.space.tensor(g)
+        return self.space.dots((g, g), (g, self.space.tensor(z)), dual=[(image, image)])
 
     def _advance(self, control: Control, trial: Trial, point: Array, found: Array) -> Array:
         """The projection onto the hyperplane, or an extrapolation with that to fall back on."""
@@ -243,8 +272,7 @@ class Run:
 
     def _renew_steps(self, control: Control) -> None:
         self.steps = self.rule.steps(control)
-        if self.accelerates:
-            _extrapolation.renew_norms(self.space, self.memory, control, self.steps)
+        _extrapolation.renew_norms(self.space, self.memory, control, self.steps)
 
     def _show_duals(self, trial: Trial, target: Array) -> None:
         """Put in the state the duals that `solution()` is to read."""

@@ -220,14 +220,6 @@ class Space(Vectors):
                 parts[place] = shards.part_of(even, block.slot.param) if block.is_sharded else even
         return self.flat(parts)
 
-    def mask(self, terms: Iterable[Term]) -> Tensor:
-        """A joint vector that is 1 on the blocks of these terms, merged or split, and else 0."""
-        marks = [0.0] * len(self.blocks)
-        for term in terms:
-            for place in self.places[term]:
-                marks[place if term in self.merged else len(self.primal) + place] = 1.0
-        return self.filled(marks, self.blocks)
-
     def _terms(self, blocks: Sequence[Block]) -> Sequence[Term]:
         return self.merged if blocks is self.primal else self.split
 
@@ -278,7 +270,3 @@ def _block(slot: Slot, key: str) -> Block:
 
 def _as_state(tensor: Tensor, slot: Slot) -> Tensor:
     return tensor.to(shards.local(slot.param).device, state_dtype(slot.param))
-
-
-def _joined(results: list[Tensor]) -> Tensor:
-    return torch.hstack(results) if any(map(Tensor.dim, results)) else torch.stack(results)

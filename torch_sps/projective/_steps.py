@@ -12,6 +12,7 @@ from torch_sps.projective import _metric
 from torch_sps.projective._control import Control, Memory
 from torch_sps.projective._field import Field
 from torch_sps.projective._space import Space
+from torch_sps.projective._whole import Whole
 from torch_sps.regularizers import resolvents
 from torch_sps.regularizers.layout import Slot, Term
 from torch_sps.regularizers.resolvents import Step
@@ -73,9 +74,14 @@ class AutomaticSteps:
     is_given = False
 
     def __init__(
-        self, space: Space, memory: Memory, scales: Mapping[Slot, Step], signs: Tensor | None
+        self,
+        space: Space,
+        memory: Memory,
+        scales: Mapping[Slot, Step],
+        signs: Tensor | None,
+        whole: Whole,
     ) -> None:
-        self.space, self.memory = space, memory
+        self.space, self.memory, self._whole = space, memory, whole
         self.prior = space.pooled(1 / space.filled(scales.values(), space.primal), space.primal)
         self.sides = [self.prior > 0] if signs is None else [signs > 0, signs < 0]
         self.recall()
@@ -115,7 +121,8 @@ class AutomaticSteps:
         inverse = self.prior if is_first else 1 / self.steps(control).rho
         if is_first or found.is_new:
             self.curvature, control.stiffness, control.seen_stiffness = found.values, 1.0, 0.0
-            self.rows, columns = _metric.rows_and_columns(space, found.shape)
+            first = self._whole.prior_weights(g, found.values) if space.mapped else None
+            self.rows, columns = _metric.rows_and_columns(space, found.shape, first)
             self.columns = columns * self._is_read
             if is_first:
                 control.balance = control.first_balance = self._first_balance(z, g)

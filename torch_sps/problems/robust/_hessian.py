@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sps.linalg.krylov import conjugate_gradients
 from torch_sps.problems.robust._problem import RobustProblem
 
 #: Shares of the diagonal that are added to it, in turn, until collinear columns can be factorized.
@@ -45,23 +46,15 @@ class Hessian(NamedTuple):
         scale = self.diagonal + ((self.mix @ self.basis) * self.basis).sum(0)
         scale[:-2] += features.gram_diagonal(self.weights)
         scale[-2] += self.weights.sum()
-        scale, x, residual = _positive(scale), torch.zeros_like(rhs), rhs.clone()
-        direction = residual / scale
-        size = first = float(residual @ direction)
-        for _ in range(_MOST_CG_STEPS):
+        scale = _positive(scale)
+
+        def multiply(direction: Tensor) -> Tensor:
             scores = features.matvec(direction[:-2]).add_(direction[-2])
             image = pull(self.problem, scores.mul_(self.weights)).addcmul_(self.diagonal, direction)
-            image.addmv_(self.basis.T, self.mix @ (self.basis @ direction))
-            curvature = float(direction @ image)
-            if not (
-                size > min(_CG_TOLERANCE**2, first / _CG_TOLERANCE**2) * first and curvature > 0
-            ):
-                break
-            x.add_(direction, alpha=size / curvature)
-            scaled = residual.sub_(image, alpha=size / curvature) / scale
-            size, former = float(residual @ scaled), size
-            direction = scaled.add_(direction, alpha=size / former)
-        return x
+            return image.addmv_(self.basis.T, self.mix @ (self.basis @ direction))
+
+        share = min(_CG_TOLERANCE, float(rhs @ (rhs / scale)) ** 0.5 / _CG_TOLERANCE)
+        return conjugate_gradients(multiply, rhs, lambda v: v / scale, share, _MOST_CG_STEPS).x
 
 
 def _positive(diagonal: Tensor) -> Tensor:

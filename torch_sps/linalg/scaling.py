@@ -1,0 +1,67 @@
+"""Equilibration: units in which the entries of a matrix are of about one size."""
+
+import torch
+from torch import Tensor
+
+from .krylov import conjugate_gradients, jacobi
+from .matrices import Dense, Matrix, Sparse, Stacked
+from .vectors import inverse, random_signs
+
+#: Each of Ruiz's rounds halves the logarithm of what is left to do.
+_ROUNDS = 8
+#: Scales need to be right only to a factor of two or so, and these limits on CG leave them so.
+_LOG_TOLERANCE, _LOG_ITERATIONS = 0.003, 60
+
+
+def equilibrate(matrix: Matrix, like: Tensor) -> Tensor:
+    """For a symmetric A, the s that makes the largest A_jk/(s_j·s_k) of each row about one.
+
+    If A is definite that is √diag(A). It is zero for a row of zeros.
+    """
+    if not isinstance(matrix, Dense | Sparse):
+        return _by_probes(matrix, like)
+    diagonal = matrix.diagonal().abs()
+    squares = diagonal.where(diagonal > 0, 1.0)
+    for _ in range(_ROUNDS):
+        rows = matrix.row_squares(1 / squares) / len(squares)  # at most the diagonal, if definite
+        if bool((rows <= 2 * diagonal).all()):
+            return diagonal.sqrt()
+        squares = diagonal.maximum(squares.sqrt() * rows.sqrt()).where(rows > 0, squares)
+    return (squares * ((rows > 0) | (diagonal > 0))).sqrt()
+
+
+def _by_probes(matrix: Matrix, like: Tensor) -> Tensor:
+    """The entries of a product with random numbers are about as large as the rows' norms."""
+    scales, is_live = torch.ones_like(like), torch.zeros_like(like, dtype=torch.bool)
+    for turn in range(_ROUNDS):
+        # Two orthogonal mixtures of signs, in which equal entries of a row do not cancel.
+        first, second = (random_signs(like, 2 * turn + seed) / scales for seed in range(2))
+        probes = 0.8 * first + 0.3 * second, 0.3 * first - 0.8 * second
+        rows = torch.hypot(*map(matrix.times, probes)) / scales
+        is_live |= rows > 0
+        scales = scales * rows.where(rows > 0, 1.0).sqrt()
+    return scales * is_live
+
+
+def column_units(matrix: Matrix, rhs: Tensor, further_rows: Tensor) -> Tensor:
+    """Sizes for the unknowns of Gx = rhs that make all terms of a row alike (Curtis and Reid).
+
+    They minimize Σ (log |G_ij| + log u_j − log r_i)² over the non-zeros, with the rows' own sizes
+    r. Unlike a few rounds of Ruiz's, that gives the same scaled matrix whatever units it came in.
+    `further_rows`, such as a gradient, tie together columns that share no row of G.
+    """
+    stack = Stacked([matrix, Dense(further_rows)], matrix.shape[1])
+    ones = further_rows.new_ones(matrix.shape[1])
+    if (found := stack.logarithms()) is None:
+        return ones
+    pattern, row_logs, column_logs = found
+    rhs = torch.nn.functional.pad(rhs.abs().nan_to_num(0.0, 0.0), (0, len(further_rows)))
+    row_logs = row_logs + rhs.log().nan_to_num_(neginf=0.0)
+    shares, counts = inverse(pattern.times(ones) + (rhs > 0)), pattern.adjoint(torch.ones_like(rhs))
+
+    def multiply(logs: Tensor) -> Tensor:  # the normal equations, with r eliminated
+        return counts * logs - pattern.adjoint(shares * pattern.times(logs))
+
+    right = pattern.adjoint(shares * row_logs) - column_logs
+    logs = conjugate_gradients(multiply, right, jacobi(counts), _LOG_TOLERANCE, _LOG_ITERATIONS).x
+    return logs.exp()

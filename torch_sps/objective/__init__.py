@@ -1,0 +1,1 @@
+"""From closures, parameters and regularizer groups to functions of one flat vector."""

@@ -1,0 +1,141 @@
+"""When a trial is checked, what is asked of a run that gets nowhere, and what the user is told."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sps.projective._control import Control, Memory
+from torch_sps.projective._field import Field
+from torch_sps.projective._space import Space
+from torch_sps.projective._steps import Steps
+from torch_sps.projective._trial import Terms, Trial
+from torch_sps.projective._whole import Whole, whole_of
+from torch_sps.regularizers.layout import Slot
+from torch_sps.run.check import UNKNOWN, Error
+from torch_sps.run.record import NOISE, RUNNING, Record
+
+#: A run has stalled when its residual has not halved in so many iterations.
+PATIENCE = 1500
+#: After so many, and an eighth of the run, it first asks whether rounding or noise is the cause.
+_FIRST_INQUIRY = 30
+#: The next check comes when the residual has fallen as far as the error must, within these limits.
+_SOONEST, _LATEST = 0.5, 1e-3
+#: A ray is followed each time the parameters have grown so many times.
+_GROWTH = 30.0
+
+NOISY = (
+    "ProjectiveSplitting ended as 'noise': the closure gives another gradient at each call. It "
+    "must be deterministic, so switch off dropout, and use SPS for minibatches."
+)
+
+
+class Ending:
+    """Looks at one trial. It may call the closure, and changes `control` and `record` alone."""
+
+    def __init__(
+        self,
+        whole: Whole,
+        space: Space,
+        memory: Memory,
+        control: Control,
+        record: Record,
+        field: Field,
+        steps: Steps,
+        trial: Trial,
+        curvature: Tensor,
+    ) -> None:
+        self.whole, self.space, self.control, self.record = whole, space, control, record
+        self.field, self.steps, self.trial = field, steps, trial.terms.tensors(space)
+        self.square, self.curvature = trial.square, curvature * trial.stiffness
+        self.peak = memory.peak[: space.n].maximum(self.trial.x.abs())
+        self._travel = self.trial.x - space.tensor(memory.trial)[: space.n]
+
+    def conclude(self, tolerance: float, is_stuck: bool) -> None:
+        """Set the status, or raise if there is no solution."""
+        control, record = self.control, self.record
+        record.note([control.level], [control.level], control.iteration - control.noted_at)
+        control.noted_at, idle = control.iteration, float(record.idle)
+        if not idle:
+            control.inquiry_due = control.iteration + _FIRST_INQUIRY + control.iteration // 8
+        is_stuck = is_stuck or control.is_closing or idle >= PATIENCE
+        is_inquiry = is_stuck or control.iteration >= control.inquiry_due
+        extent = math.sqrt(self.space.dots((self.trial.x, self.trial.x))[0])
+        control.tested_extent = control.tested_extent or extent
+        has_grown = extent > _GROWTH * control.tested_extent
+        if has_grown or (is_inquiry and not control.is_feasible and self._seems_infeasible()):
+            control.tested_extent = max(control.tested_extent, extent)
+            control.is_feasible = self.whole.refuse_unsolvable(
+                self.field, self.trial.x, self._travel if has_grown else None, self.curvature
+            )
+        error = self._check() if is_inquiry or control.level <= control.check_due else UNKNOWN
+        if error is UNKNOWN:
+            return
+        control.check_due = control.level * min(
+            max(tolerance / (error.value or 1), _LATEST), _SOONEST
+        )
+        if not is_inquiry:
+            error = error._replace(beyond_rounding=math.inf)
+        record.judge(error, tolerance, is_stuck)
+        if is_inquiry:
+            control.inquiry_due = control.iteration + max(int(idle) // 2, _FIRST_INQUIRY)
+            control.metric_due = min(control.metric_due, control.iteration + 2)
+            if not error.beyond_rounding <= tolerance and self._is_noisy():
+                record.status = NOISE
+
+    def _check(self) -> Error:
+        trial, duals = self.trial, self._duals()
+        metric = self.steps.rho, self.peak, self.curvature
+        return self.whole.error(self.field, trial.x, trial.field, duals, *metric)
+
+    def _duals(self) -> dict[tuple[Slot, str], Tensor]:
+        space = self.space
+        split = zip(
+            space.dual, space.parts(self.trial.y, space.dual) if space.m else (), strict=True
+        )
+        duals = {(block.slot, block.key): whole_of(part, block) for block, part in split}
+        normals = space.parts(self.trial.normal, space.primal)
+        for term in space.merged:
+            for slot, key, place in zip(term.slots, term.keys, space.places[term], strict=True):
+                duals[slot, key] = whole_of(normals[place], space.primal[place])
+        return duals
+
+    def _is_noisy(self) -> bool:
+        """Whether a second call at the same point changes B by a third of the residual."""
+        change = self.field.at(self.trial.x) - self.trial.field
+        return self.space.dots((change, change * self.steps.rho))[0] > self.square / 9
+
+    def _seems_infeasible(self) -> bool:
+        """Whether the run's own duals put every feasible point further away than x is large."""
+        trial: Terms = self.trial
+        net, steps = trial.normal + trial.pull, self.steps
+        force, size, gap, values = self.space.dots(
+            *((net, net * steps.rho), (trial.x, trial.x / steps.rho)),
+            dual=[(trial.y, trial.image - trial.points), (trial.points, trial.points / steps.tau)],
+        )
+        return gap > math.sqrt(force * (size + values))
+
+    def warning(self, tolerance: float) -> str:
+        """For a run that has just ended short of a solution."""
+        if self.record.status == NOISE:
+            return NOISY
+        assert self.record.status != RUNNING
+        if not self.control.is_feasible and self._seems_infeasible():
+            cause = "No feasible point is near: check that the constraints can all be met."
+        elif self.whole.is_game:
+            cause = (
+                "If the players have unlike units, as a Lagrangian's multipliers may, give one of "
+                'their groups a "scale". Take any large constant out of the payoffs, and check that '
+                "the game is convex-concave and has an equilibrium."
+            )
+        else:
+            cause = (
+                "If the problem is ill-conditioned, use AdaN, which takes the same regularizers. "
+                "If the loss has kinks, move its non-smooth terms into `regularizers`."
+            )
+        if self.space.eps > torch.finfo(torch.float64).eps:
+            cause += " float64 may get further."
+        return (
+            "ProjectiveSplitting ended as 'stalled' at its best point, with an error of "
+            f"{float(self.record.error):.0e} where the tolerance is {tolerance:.0e}. {cause}"
+        )

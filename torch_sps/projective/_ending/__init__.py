@@ -1,1 +1,0 @@
-"""How a run ends: its accuracy, evidence that there is no solution, and the verdict."""

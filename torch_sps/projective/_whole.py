@@ -1,0 +1,94 @@
+"""A run as the shared check sees it: whole float64 vectors, the same on every rank."""
+
+import math
+import weakref
+
+import torch
+from torch import Tensor
+
+from torch_sps.objective.terms import MatrixCache, Reading, Terms
+from torch_sps.projective._field import Field
+from torch_sps.projective._space import Block, Space
+from torch_sps.proximal_newton import prior_weights, refuse_unsolvable
+from torch_sps.regularizers import shards
+from torch_sps.regularizers.layout import Layout, Slot
+from torch_sps.run import certificates
+from torch_sps.run.check import SHIFTABLE, Candidate, Error, Units, first_order
+
+#: This share of the largest x of the run is as good as zero.
+_NOTHING = 1e-9
+
+
+class Whole:
+    def __init__(self, space: Space, layout: Layout, is_game: bool) -> None:
+        self._space, self._layout, self.is_game = space, layout, is_game
+        self._matrices: MatrixCache = weakref.WeakKeyDictionary()
+        self._device = torch.device("cpu") if space.device.type == "mps" else space.device
+
+    def error(
+        self,
+        field: Field,
+        x: Tensor,
+        gradient: Tensor,
+        duals: dict[tuple[Slot, str], Tensor],
+        rho: Tensor,
+        peak: Tensor,
+        curvature: Tensor,
+    ) -> Error:
+        """The check of a trial. `peak` is the largest |x| so far, and `curvature` the metric's."""
+        x, gradient, sizes = map(self.gather, (x, gradient, rho.sqrt()))
+        reading, epsilon = self._read(x), self._space.eps
+        y = reading.multipliers(lambda slot, key: duals.get((slot, key)))
+        terms = certificates.curvature_terms(self._field(field).at, x, gradient, epsilon)
+        least = (self.gather(v) for v in (peak * rho.rsqrt(), peak * curvature * rho.sqrt()))
+        units = Units(sizes, *(_NOTHING * float(scaled.max()) for scaled in least))
+        # No Hessian tells here how far the solution is, so the curvature counts for little.
+        candidate = Candidate(x, y, gradient, terms, epsilon)
+        return first_order(reading.terms, candidate, units, self.is_game, trust=SHIFTABLE)
+
+    def refuse_unsolvable(
+        self, field: Field, x: Tensor, direction: Tensor | None, curvature: Tensor
+    ) -> bool:
+        """Raise if there is no solution. Returns whether the constraints are known to meet."""
+        x, direction = self.gather(x), None if direction is None else self.gather(direction)
+        terms, whole = self._read(x).terms, self._field(field)
+        return refuse_unsolvable(terms, whole, x, direction, self.gather(curvature))
+
+    def prior_weights(self, gradient: Tensor, curvature: Tensor) -> Tensor:
+        """A diagonal metric from the maps' entries, where those are known."""
+        gradient = self.gather(gradient)
+        terms: Terms = self._read(gradient).terms
+        return self._scatter(prior_weights(terms, gradient, self.gather(curvature)))
+
+    def gather(self, vector: Tensor) -> Tensor:
+        space = self._space
+        pairs = zip(space.parts(vector, space.primal), space.primal, strict=True)
+        wholes = [whole_of(part, block).reshape(-1) for part, block in pairs]
+        return torch.cat([whole.to(self._device).double() for whole in wholes])
+
+    def _scatter(self, vector: Tensor) -> Tensor:
+        space, params = self._space, [slot.param for slot in self._space.slots]
+        pieces = vector.to(space.dtype).to(space.device).split([p.numel() for p in params])
+        pairs = zip(pieces, params, strict=True)
+        return space.flat(shards.part_of(piece.view(p.shape), p) for piece, p in pairs)
+
+    def _read(self, like: Tensor) -> Reading:
+        tensors = [slot.param for slot in self._space.slots]
+        return Reading(self._layout, tensors, like, self._matrices)
+
+    def _field(self, field: Field) -> certificates.Field:
+        space, loss = self._space, field.loss
+
+        def at(x: Tensor) -> Tensor:
+            return self.gather(field.at(space.as_stored(self._scatter(x))))
+
+        # Each rank has a loss of its own, and all must decide alike.
+        is_known = isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1)
+        is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+        value = float(loss) if is_known and not is_shared else 0.0
+        value = value if math.isfinite(value) else 0.0
+        return certificates.Field(at, value, space.dtype, space.eps, self.is_game)
+
+
+def whole_of(part: Tensor, block: Block) -> Tensor:
+    return shards.whole(part, block.slot.param) if block.is_sharded else part

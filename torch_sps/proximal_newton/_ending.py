@@ -1,0 +1,118 @@
+"""What a proximal Newton step tells the record: its error, its progress, and why it stalled."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_sps.linalg.spectral import Subspace
+from torch_sps.linalg.vectors import dot, norm
+from torch_sps.objective.smooth import Point
+from torch_sps.objective.terms import Block
+from torch_sps.run.check import ULPS, Candidate, Error, first_order
+from torch_sps.run.record import NOISE, STALLED, Record
+
+from ._jacobians import envelope_hessian
+from ._model import TOLERANCE
+from ._step import SLIGHT_DAMPING, ProximalStep, Report
+
+#: Steps in a row without progress.
+_PATIENCE = 10
+#: The model's error up to which its solution counts as feasible.
+_SOLVED = 1e-9
+#: An objective of this share of the largest that the run has seen is zero.
+_NOTHING = 1e-36
+#: In the search for a saddle point: the products, the penalty that stands for the constraints, the
+#: curvature in the metric that is clearly negative, and the move away, as a share of x's size.
+_PRODUCTS, _PENALTY, _NEGATIVE, _NUDGE = 30, 1e6, -1e-3, 1e-2
+
+
+def conclude(
+    step: ProximalStep, report: Report, record: Record, tolerance_grad: float | None
+) -> tuple[Point, str | None]:
+    """Set the status. Return where the step ends, and a warning if that is short of a solution."""
+    state, (model, answer, move, predicted, share, end) = step.state, report
+    taken, gradient = end.x.double() - step.x, end.gradient.double()
+    pull, metric = step.terms.matrix.adjoint(answer.y), answer.scales.metric
+    # The decrement is pᵀBp, plus the square of what the model did not foresee. A step that is short
+    # because it was damped proves nothing.
+    surprise = gradient - step.gradient - model.system.hessian.times(taken)
+    unforeseen = dot(surprise, surprise / metric) if share == 1 else dot(move, metric * move)
+    decrement = (predicted + unforeseen) * max(1.0, state.damping / SLIGHT_DAMPING)
+    # The error that a rough solution leaves may be what keeps the decrement up.
+    state.ceiling = 1.0 if decrement < state.decrement / 2 else answer.error / 10
+    state.decrement, state.error = decrement, answer.error
+    state.extent = max(state.extent, step.scales.share, answer.scales.share)
+    if answer.error <= max(_SOLVED, model.epsilon):  # an infeasible objective says nothing
+        state.level += end.loss - step.start.loss + dot(pull, taken)
+
+    natural = answer.scales.share * len(move)
+    objective = abs(end.loss) + dot(answer.y.abs(), answer.points.abs())
+    objective += dot(gradient.abs(), end.x.double().abs())
+    noise = 2 * ULPS * model.epsilon * (objective + 2 * ULPS * model.epsilon * natural)
+    size = min(objective, natural) + TOLERANCE**2 * natural + _NOTHING * state.extent
+    error = Error(math.sqrt(decrement / size), math.sqrt(max(decrement - noise, 0.0) / size))
+    if error.beyond_rounding <= TOLERANCE:
+        state.ceiling = 0.0
+        curvature = model.system.hessian.row_squares(end.x.double().square()).sqrt()
+        candidate = Candidate(end.x.double(), answer.y, gradient, curvature, model.epsilon)
+        error = error.worse(first_order(step.terms, candidate, answer.scales.units(state.extent)))
+    if tolerance_grad is not None:
+        is_met = (
+            share == 1 and norm(gradient + pull) <= tolerance_grad and answer.error <= TOLERANCE
+        )
+        error = error._replace(value=0.0 if is_met else max(error.value, 2 * TOLERANCE))
+    elif error.beyond_rounding <= TOLERANCE and (away := _from_saddle(step, report)) is not None:
+        error, end = Error(math.inf, math.inf), away
+
+    measures = [state.level, decrement, max(answer.error, _SOLVED)]
+    record.note(measures, [noise + TOLERANCE * decrement, *measures[1:]])
+    record.judge(error, TOLERANCE, record.idle >= _PATIENCE)
+    step.adapt_damping(report)
+    if record.status == NOISE:
+        return end, (
+            "The closure's loss changes from step to step, and has stopped falling. Use the same "
+            "data in every step, or use SPSAdam for minibatches."
+        )
+    if record.status != STALLED:
+        return end, None
+    return end, f"The run stalled short of a solution, at an error of {error.value:.0e}. " + (
+        "The loss does not follow its derivatives, or is too ill-conditioned. If it has a kink "
+        '(abs, max, a norm), make that term a regularizer, with a "map" if need be. Otherwise use '
+        "float64, centre the data and drop redundant features."
+        if step.diagnose(model, move) and answer.error <= max(_SOLVED, model.epsilon)
+        else "Check that the constraints leave some room and that your own operators are convex. "
+        'A large problem may need solver="cholesky", or ProjectiveSplitting.'
+    )
+
+
+def _from_saddle(step: ProximalStep, report: Report) -> Point | None:
+    """A point nearby, if the loss curves down in a direction that no regularizer holds."""
+    model, (_, y, points, _, scales) = report.model, report.answer
+    if bool((model.damping <= SLIGHT_DAMPING * scales.metric).all()):
+        return None
+    mu, x = scales.steps_under(_PENALTY), report.end.x.double()
+    # A bound that has no force on it holds nothing, so such a row is moved inside.
+    v = step.terms.each(_inside, points + mu * y, y)
+    parts, lengths = envelope_hessian(step.terms, v, mu, scales.rows), scales.metric.rsqrt()
+
+    def multiply(vector: Tensor) -> Tensor:
+        move = lengths * vector
+        return lengths * sum((part.times(move) for part in parts), model.system.hessian.times(move))
+
+    direction = Subspace(multiply, x, min(_PRODUCTS, len(x))).negative_direction()
+    if direction is None or dot(direction, multiply(direction)) > _NEGATIVE:
+        return None
+    move = _NUDGE * scales.sizes * direction
+    ends = [step.objective.evaluate(step.admitted(x + sign * move)) for sign in (1, -1)]
+    pull = step.terms.matrix.adjoint(y)
+    lagrangian = [point.loss + dot(pull, point.x.double() - x) for point in ends]
+    lower = [end for end, value in zip(ends, lagrangian, strict=True) if value < report.end.loss]
+    return min(lower, key=lambda point: point.loss, default=None)
+
+
+def _inside(block: Block, v: Tensor, y: Tensor) -> Tensor:
+    if block.kinks is None:
+        return v
+    left, right = block.kinks.left, block.kinks.right
+    return torch.where(y == 0, v.clamp(left.nextafter(right), right.nextafter(left)), v)

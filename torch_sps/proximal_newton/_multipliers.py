@@ -1,0 +1,210 @@
+"""The proximal method of multipliers, with a semismooth Newton method inside.
+
+With v = Gx + offset + μw, each round minimizes the differentiable function
+
+    model(x) + (the Moreau envelope of g with parameter μ, at v) + ‖x − x_last‖²_D/(2σ²)
+
+and then sets w to the envelope's gradient. The penalty σ grows, and μ shrinks with it, for as long
+as the rounds gain too little. Only proxes are used, never a regularizer's value.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_sps.linalg.vectors import dot
+from torch_sps.objective.terms import Block
+from torch_sps.run.certificates import refuse_infeasible
+
+from ._interior import interior_point
+from ._jacobians import envelope_hessian
+from ._model import Answer, Model
+from ._scales import MOST_PENALTY, Scales
+
+#: Newton steps for one model: in all, in one round, and before the interior-point method helps.
+_BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
+#: Rounds in a row that do not halve the error: anywhere, and within 100 times the finest.
+_PATIENCE, _PATIENCE_AT_ROUNDING = 20, 2
+#: Every model gains at least this factor.
+_FORCING = 0.01
+#: The error below which the interior-point method would find no better start.
+_NEAR = 1e-5
+#: The first penalty is at least the first of these, and at most the others: when systems are
+#: factored, and when conjugate gradients pay for their condition.
+_FIRST_PENALTY, _MOST_DIRECT, _MOST_ITERATIVE = 10.0, 1e6, 1e3
+#: The factor by which the error is to fall in a round: with factors, and with conjugate gradients.
+_DIRECT_GAIN, _ITERATIVE_GAIN = 100, 5
+#: A round that took more Newton steps than this lets the penalty grow only slowly.
+_HARD_ROUND = 8
+#: A line search ends at this share of the first slope, or this many times beyond Newton's step.
+_FLAT_ENOUGH, _LONGEST, _MOST_TRIALS = 0.01, 1e3, 60
+#: What a line search can no longer see, below this error, is rounding.
+_BLIND = 1e-3
+_EPSILON = torch.finfo(torch.float64).eps
+
+
+def solve(model: Model, y: Tensor, scales: Scales, ceiling: float) -> Answer:
+    """Minimize a model until its error is about the square of that at its centre, or `ceiling`.
+
+    Raises:
+        InfeasibleError: The constraints have no point in common.
+        IndefiniteError: The model is not convex.
+    """
+    direct = model.system.is_direct(model.terms.matrix)
+    rounds = _Rounds(model, torch.zeros_like(model.centre), y, scales, direct)
+    goal = rounds.error * (min(rounds.error, _FORCING) if direct else _FORCING)
+    goal = max(min(goal, _FORCING, ceiling), model.finest)
+    if direct and rounds.error > _NEAR and len(y) and all(b.kinks for b in model.terms.blocks):
+        # Newton's method finds a few kinks in a step. A central path is the way to many.
+        if y.any() and rounds.run(goal, _WARM_BUDGET):
+            return rounds.answer()
+        if (found := interior_point(model, rounds.scales)) is not None:
+            rounds = _Rounds(model, *found, scales.at(model.centre + found[0], found[1]), direct)
+            if rounds.error <= goal:
+                return rounds.answer()
+    rounds.run(goal, _BUDGET if direct else _BUDGET // 4)
+    return rounds.answer()
+
+
+class _Rounds:
+    def __init__(self, model: Model, move: Tensor, w: Tensor, scales: Scales, direct: bool) -> None:
+        self.model, self.terms, self.scales, self.direct = model, model.terms, scales, direct
+        self.move, self.w = move.clone(), w
+        # Both are kept up by their increments, so that their rounding errors stay the same.
+        self.image = self.terms.image(model.centre + move)
+        self.slope = model.gradient + model.curved(move)
+        self._begin_round(1.0)
+        self.error = max(self._infeasibility(), self._relative(self._net(w)))
+        most = _MOST_DIRECT if direct else _MOST_ITERATIVE
+        self.penalty = min(max((self.error or _EPSILON) ** -0.5, _FIRST_PENALTY), most)
+
+    def run(self, goal: float, budget: int) -> bool:
+        """Returns whether the error fell to `goal`, or as far as rounding lets it."""
+        model, least, idle, infeasibility = self.model, math.inf, 0, math.inf
+        while budget > 0 and idle < _PATIENCE:
+            self._begin_round(self.penalty)
+            steps, imbalance = self._minimize(goal, min(budget, _ROUND_BUDGET))
+            budget -= steps
+            previous, before, infeasibility = self.error, infeasibility, self._infeasibility()
+            if imbalance is None:
+                self.error = max(infeasibility, self._relative(self._net(self.y)))
+                continue
+            self.error = max(infeasibility, imbalance)
+            if self.error > goal and infeasibility > before / 2:
+                if 1 / self.penalty < infeasibility <= model.least_conflict:
+                    self.error = imbalance  # the multipliers would grow for ever, and to no avail
+                    return True
+                refuse_infeasible(self.terms, self.shifted, self.mu, model.epsilon)
+            self.w = self.y
+            idle, least = 0 if self.error < least / 2 else idle + 1, min(least, self.error)
+            at_rounding = idle >= _PATIENCE_AT_ROUNDING and self.error <= 100 * model.finest
+            if self.error <= goal or at_rounding:
+                return True
+            if self.error > previous / (_DIRECT_GAIN if self.direct else _ITERATIVE_GAIN):
+                growth = 3 if steps > _HARD_ROUND or not self.direct else 10 if steps > 1 else 30
+                self.penalty = min(self.penalty * growth, MOST_PENALTY)
+            x = model.centre + self.move
+            if self.error > model.least_conflict and self.scales.are_outgrown(x, self.w):
+                self.scales = self.scales.at(x, self.w)
+        return False
+
+    def answer(self) -> Answer:
+        points = self.terms.resolve(self.shifted, self.mu)
+        return Answer(self.move, self.w, points, self.error, self.scales)
+
+    def _begin_round(self, penalty: float) -> None:
+        self.mu, self.proximal = self.scales.steps_under(penalty), self.scales.metric / penalty**2
+        self.shifted = torch.addcmul(self.image, self.mu, self.w)
+        self.y = self.terms.multiplier(self.shifted, self.mu)
+
+    def _net(self, y: Tensor) -> Tensor:
+        return self.slope + self.terms.matrix.adjoint(y)
+
+    def _minimize(self, goal: float, budget: int) -> tuple[int, float | None]:
+        """Take Newton steps towards the round's minimum.
+
+        Returns their number and, if they reached it, the net force without the proximal term's.
+        """
+        model, origin, blind = self.model, self.move.clone(), False
+        for count in range(budget + 1):
+            net, restoring = self._net(self.y), self.proximal * (self.move - origin)
+            gradient = net + restoring
+            left = self._relative(gradient)
+            if count and left <= max(goal, self._infeasibility()) / 2:
+                return count, self._relative(net)
+            if blind:
+                return count, self._relative(restoring) if left < _BLIND else left
+            if count < budget:
+                parts = envelope_hessian(self.terms, self.shifted, self.mu, self.scales.rows)
+                direction = model.system.factor(model.damping + self.proximal, parts)(-gradient)
+                blind = not self._advance(direction, dot(gradient, direction))
+        return budget, None
+
+    def _advance(self, direction: Tensor, descent: float) -> bool:
+        """Go to the minimum along a direction. Returns False if rounding hid the descent."""
+        change, curved = self.terms.matrix.times(direction), self.model.curved(direction)
+        bend, start, before = (
+            dot(direction, curved + self.proximal * direction),
+            self.shifted,
+            self.y,
+        )
+        noise = _EPSILON * dot(direction.abs(), self.scales.forces)
+        noise = 4 * (noise + dot(change.abs(), self.terms.each(_noise, start, self.mu)))
+
+        def derivative(t: float) -> float:
+            self.shifted = start.add(change, alpha=t)
+            self.y = self.terms.multiplier(self.shifted, self.mu)
+            return descent + t * bend + dot(change, self.y - before)
+
+        t = _root(derivative, descent, noise)
+        self.move.add_(direction, alpha=t)
+        self.slope.add_(curved, alpha=t)
+        self.image.add_(change, alpha=t)
+        return -descent > noise
+
+    def _infeasibility(self) -> float:
+        """The largest distance between a map's value and its prox's output, over the row's size."""
+        gaps = ((self.y - self.w) * self.mu / self.scales.rows).abs_()
+        return float(gaps.max()) if len(gaps) else 0.0
+
+    def _relative(self, forces: Tensor) -> float:
+        return float((forces.abs() / self.scales.forces).max())
+
+
+def _noise(block: Block, v: Tensor, mu: Tensor) -> Tensor:
+    """The rounding error of a block's multiplier."""
+    epsilon = torch.finfo(block.dtype).eps
+    if block.kinks is not None:
+        return epsilon * v.abs() * block.kinks.curvature(v, mu)
+    sizes = v.abs().view(block.shape)
+    sizes = sizes.amax(block.dims, keepdim=True).expand(block.shape) if block.dims else sizes
+    return epsilon * sizes.reshape(-1) / mu
+
+
+def _root(derivative: Callable[[float], float], initial: float, noise: float) -> float:
+    """Nearly the zero of an increasing function, which was last called with the result.
+
+    The function is close to piecewise linear, with slopes of very different size. So a secant
+    through the last two points, exact once they share a piece, takes turns with bisection.
+    """
+    low, high, last, t = 0.0, math.inf, (0.0, initial), 1.0
+    for count in range(_MOST_TRIALS):
+        value = derivative(t)
+        is_bracketed = value < 0 and math.isclose(high, t, rel_tol=_FLAT_ENOUGH**3)
+        if abs(value) <= noise - _FLAT_ENOUGH * initial or is_bracketed:
+            return t
+        low, high = (t, high) if value < 0 else (low, t)
+        guess = t - value * (t - last[0]) / (value - last[1]) if value != last[1] else math.inf
+        last = t, value
+        if high == math.inf:
+            if t > _LONGEST:
+                return t
+            t = min(guess, 10 * t) if guess > t else 2 * t
+        elif low < guess < high and count % 4 != 3:
+            t = guess
+        else:
+            t = math.sqrt(low * high) if low else high / 10
+    derivative(low)
+    return low

@@ -1,0 +1,167 @@
+"""Proofs that a problem has no solution. Nothing else may raise these errors.
+
+A method offers a direction, and it is verified here entry by entry, like an ending. A method's
+direction is never exactly zero where it should be, so it is tried without its smallest entries too.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_sps.foundation.endings import InfeasibleError, UnboundedError
+from torch_sps.linalg.vectors import dot, random_signs
+from torch_sps.objective.terms import Terms
+
+from .check import ULPS
+
+#: The share of its terms that may be left of a sum that is to be zero.
+_EXACT = 1e-9
+#: The least share of its terms that a sum must have to count as positive.
+_CLEAR = 1e-7
+#: A separation must also be this many times what is left of the sums that are to be zero.
+_SAFETY = 1e4
+_THRESHOLDS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
+#: Beside so many times its natural size, a set is a cone and a penalty is linear.
+FAR = 1e20
+#: The lengths at which a ray is followed: every hundredfold, and then ever faster.
+_LENGTHS = tuple(10.0**power for power in (*range(0, 20, 2), 24, 32, 64, 128, 256))
+#: The objective must fall by so many times its size, which a sum of squares never does.
+_FALL = 10.0
+
+
+class Field(NamedTuple):
+    """The closure, for following a ray."""
+
+    #: B at a float64 point. It is not finite where the loss is not.
+    at: Callable[[Tensor], Tensor]
+    #: The loss at the current point, or zero if that is not known.
+    loss: float
+    dtype: torch.dtype
+    epsilon: float
+    is_game: bool = False
+
+
+def refuse_infeasible(terms: Terms, shifted: Tensor, steps: Tensor, epsilon: float) -> None:
+    """Raise if the normals at the projection of `shifted` are a certificate by Farkas's lemma.
+
+    A normal y at p has ⟨y, Gx + offset − p⟩ ≤ 0 at every feasible x. So there is none if Gᵀy = 0
+    and ⟨y, offset − p⟩ > 0.
+    """
+    points = terms.project(shifted)
+    normals = (shifted - points) / steps
+    for y in _without_small_entries(normals, terms.pooled(normals.abs()) * steps.sqrt()):
+        size = dot(y.abs(), terms.offset.abs() + points.abs())
+        separation = dot(y, terms.offset - points) / (size or math.inf)
+        if separation > max(_CLEAR, 2 * ULPS * epsilon):
+            sizes = terms.matrix.column_squares(y.abs().maximum(terms.pooled(y.abs())).square())
+            allowed = min(_EXACT, separation / _SAFETY) * sizes.sqrt()
+            if bool((terms.matrix.adjoint(y).abs() <= allowed).all()):
+                rows = zip(terms.blocks, terms.split(y), strict=True)
+                raise _infeasible([block.name for block, own in rows if own.any()])
+
+
+def refuse_crossed_bounds(terms: Terms, lower: Tensor, upper: Tensor) -> None:
+    if bool((lower > upper).any()):
+        raise _infeasible([block.name for block in terms.blocks if block.is_bound])
+
+
+def _infeasible(names: Sequence[str]) -> InfeasibleError:
+    listed = " and ".join(list(dict.fromkeys(names))[:4])
+    return InfeasibleError(
+        f"The problem is infeasible: no point meets the constraints {listed}. Nothing was "
+        "changed. Loosen one of them, or make it a penalty."
+    )
+
+
+def refuse_unbounded(
+    terms: Terms, field: Field, x: Tensor, direction: Tensor, sizes: Tensor, steps: Tensor
+) -> None:
+    """Raise if the objective falls without end along a ray from x. The problem must be feasible.
+
+    `sizes` and `steps` are natural ones for x and for the proxes.
+    """
+    gradient = field.at(x)
+    for ray in _without_small_entries(direction, direction.abs() / sizes):
+        far = FAR / float((ray.abs() / sizes).max())
+        change, noise = terms.matrix.times(ray), terms.matrix.row_squares(ray.square()).sqrt()
+        noise = _EXACT * noise.maximum(terms.pooled(noise))
+        change = change.where(change.abs() > noise, 0.0)
+        v = terms.offset + far * change
+        if bool(((v - terms.project(v)).abs() > far * noise + _reach(terms, sizes)).any()):
+            continue
+        # A step this long is not lost in the rounding of v, and yet is short beside it.
+        slopes = terms.multiplier(terms.project(v), steps * (FAR * _CLEAR)) * change
+        penalties, size = float(slopes.sum()), float(slopes.abs().sum())
+        margin = max(_CLEAR, 8 * ULPS * field.epsilon) * (size + dot(gradient.abs(), ray.abs()))
+        if dot(gradient, ray) + penalties < -margin:
+            if _keeps_falling(field, x, gradient, ray, penalties):
+                raise UnboundedError(_RUNAWAY_GAME if field.is_game else _UNBOUNDED)
+            return
+
+
+def _reach(terms: Terms, sizes: Tensor) -> Tensor:
+    """A miss that is the set's own distance from zero, and no way out of it."""
+    return terms.offset.abs() + (terms.project(terms.offset) - terms.offset).abs()
+
+
+def _keeps_falling(field: Field, x: Tensor, gradient: Tensor, ray: Tensor, extra: float) -> bool:
+    """Whether the slope stays negative up to overflow, or for as long as rounding lets one see.
+
+    It may flatten as that of −log t does, and no faster. In a game the other player could answer,
+    so B must not change at all.
+    """
+    largest, first = torch.finfo(field.dtype).max, dot(gradient, ray) + extra
+    fallen, fallen_enough = 0.0, _FALL * abs(field.loss)
+    for length in _LENGTHS:
+        point = x + length * ray
+        there = field.at(point)
+        slope = dot(there, ray) + extra
+        if not math.isfinite(slope):  # overflow, or the end of the loss's domain
+            return slope == -math.inf or max(fallen, float(point.abs().max())) > largest**0.5
+        change = there - gradient
+        if field.is_game and length * ray.abs().max() > x.abs().max() / _CLEAR**0.5:
+            return bool((change.abs() <= _terms(field, point, there) * _CLEAR).all())
+        if not length * slope <= first / (4 * length**0.01):
+            noise = ULPS * field.epsilon * dot(_terms(field, point, there), ray.abs())
+            return dot(change, ray) <= noise and fallen > fallen_enough
+        fallen = -length * slope
+    return True
+
+
+def _terms(field: Field, x: Tensor, gradient: Tensor) -> Tensor:
+    return gradient.abs() + curvature_terms(field.at, x, gradient, field.epsilon)
+
+
+def curvature_terms(
+    at: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor, epsilon: float, probes: int = 4
+) -> Tensor:
+    """`Candidate.curvature` from differences: change each entry of x by a small share of itself."""
+    share, total = max(1e-3, ULPS * epsilon), torch.zeros_like(x)
+    for seed in range(probes):
+        signs = 0.9 * random_signs(x, 2 * seed) + 0.4 * random_signs(x, 2 * seed + 1)
+        total = total.hypot((at(x + share * signs * x) - gradient).nan_to_num_(0, 0, 0))
+    return total / (share * math.sqrt(probes))
+
+
+def _without_small_entries(vector: Tensor, sizes: Tensor) -> Iterator[Tensor]:
+    counts = {0}
+    for threshold in _THRESHOLDS if len(vector) else ():
+        kept = sizes > threshold * sizes.max()
+        if (count := int(kept.sum())) not in counts:
+            counts.add(count)
+            yield vector * kept
+
+
+_UNBOUNDED = (
+    "The objective is unbounded: it falls without end where the constraints allow. Nothing was "
+    "changed. Check the sign of the loss, or add the bound or the penalty that is missing: logdet, "
+    "for one, is finite for some matrices that are not positive definite."
+)
+_RUNAWAY_GAME = (
+    "The game is unbounded: a player gains without end, whatever the other does. Nothing was "
+    "changed. Bound that player. If the maximizing player holds a Lagrangian's multipliers, its "
+    "constraints have no feasible point."
+)
