@@ -199,7 +199,7 @@ class Game(Draw):
         units = [self.units(size) if has_maps else np.ones(size) for size in shape]
         x, y = players = [self.tensor(1 / len(u) / u).requires_grad_() for u in units]
         for player, unit, row in zip(players, units, self.units(2), strict=True):
-            groups.append({"params": [player], "prox": "nonnegative" if has_maps else "simplex"})
+            groups.append({"params": [player], "prox": "non_negative" if has_maps else "simplex"})
             if has_maps:
                 total = self.tensor(row * unit[None])
                 groups.append({"params": [player], "prox": prox.Box(row, row), "map": total})

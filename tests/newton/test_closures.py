@@ -24,6 +24,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torch_sps import AdaN, Newton
+from torch_sps.linalg import probing
 from torch_sps.objective import hessians
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -199,6 +200,7 @@ def test_one_hessian_serves_all_trials():
 @pytest.mark.parametrize(("budget", "passes"), [(2**20, 2), (8000, 3), (1, 5)])
 def test_the_dense_hessian_is_built_in_chunks_that_fit_the_budget(monkeypatch, budget, passes):
     monkeypatch.setattr(hessians, "CHUNK_BYTES", budget)
+    monkeypatch.setattr(probing, "_FEW", 1)
     x, seen = variable(START), []
     x.register_hook(lambda grad: seen.append(1))
     Newton([x]).step(lambda: LOSS(x))

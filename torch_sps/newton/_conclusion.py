@@ -6,7 +6,7 @@ import torch
 
 from torch_sps.objective.smooth import Point
 from torch_sps.objective.terms import Terms
-from torch_sps.run.certificates import Field, refuse_unbounded
+from torch_sps.run.certificates import Field, is_ray, unbounded
 from torch_sps.run.check import UNKNOWN, Error
 from torch_sps.run.record import NOISE, RUNNING, STALLED, Record
 
@@ -117,4 +117,5 @@ def _follow_a_plunge(iteration: Iteration, end: Point) -> None:
             return objective.outward(objective.at(point.to(end.x))).gradient.double()
 
         field = Field(gradient_at, start.loss, end.x.dtype, iteration.epsilon)
-        refuse_unbounded(Terms([], x), field, x, move, x.abs() + (x == 0), x[:0])
+        if is_ray(Terms([], x), field, x, move, x.abs() + (x == 0), x[:0]):
+            raise unbounded(field)

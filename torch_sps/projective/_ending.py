@@ -21,8 +21,8 @@ PATIENCE = 1500
 _FIRST_INQUIRY = 30
 #: The next check comes when the residual has fallen as far as the error must, within these limits.
 _SOONEST, _LATEST = 0.5, 1e-3
-#: A ray is followed each time the parameters have grown so many times.
-_GROWTH = 30.0
+#: Once the parameters have grown so many times, a ray is sought without waiting.
+_RUNAWAY = 1e6
 
 NOISY = (
     "ProjectiveSplitting ended as 'noise': the closure gives another gradient at each call. It "
@@ -49,7 +49,6 @@ class Ending:
         self.field, self.steps, self.trial = field, steps, trial.terms.tensors(space)
         self.square, self.curvature = trial.square, curvature * trial.stiffness
         self.peak = memory.peak[: space.n].maximum(self.trial.x.abs())
-        self._travel = self.trial.x - space.tensor(memory.trial)[: space.n]
 
     def conclude(self, tolerance: float, is_stuck: bool) -> None:
         """Set the status, or raise if there is no solution."""
@@ -62,11 +61,12 @@ class Ending:
         is_inquiry = is_stuck or control.iteration >= control.inquiry_due
         extent = math.sqrt(self.space.dots((self.trial.x, self.trial.x))[0])
         control.tested_extent = control.tested_extent or extent
-        has_grown = extent > _GROWTH * control.tested_extent
-        if has_grown or (is_inquiry and not control.is_feasible and self._seems_infeasible()):
+        growth = extent / (control.tested_extent or 1.0)
+        runs_off = growth > _RUNAWAY or (is_inquiry and growth > 2 and self._seems_unbounded())
+        if runs_off or (is_inquiry and not control.is_feasible and self._seems_infeasible()):
             control.tested_extent = max(control.tested_extent, extent)
             control.is_feasible = self.whole.refuse_unsolvable(
-                self.field, self.trial.x, self._travel if has_grown else None, self.curvature
+                self.field, self.trial.x, self.trial.x if runs_off else None, self.curvature
             )
         error = self._check() if is_inquiry or control.level <= control.check_due else UNKNOWN
         if error is UNKNOWN:
@@ -104,6 +104,14 @@ class Ending:
         """Whether a second call at the same point changes B by a third of the residual."""
         change = self.field.at(self.trial.x) - self.trial.field
         return self.space.dots((change, change * self.steps.rho))[0] > self.square / 9
+
+    def _seems_unbounded(self) -> bool:
+        """Whether much of the residual pushes x further out."""
+        x, residual, rho = self.trial.x, self.trial.residual[: self.space.n], self.steps.rho
+        slope, force, size = self.space.dots(
+            (x, residual), (residual, residual * rho), (x, x / rho)
+        )
+        return -slope > math.sqrt(force * size) / 4
 
     def _seems_infeasible(self) -> bool:
         """Whether the run's own duals put every feasible point further away than x is large."""

@@ -15,9 +15,6 @@ from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.run import certificates
 from torch_sps.run.check import SHIFTABLE, Candidate, Error, Units, first_order
 
-#: This share of the largest x of the run is as good as zero.
-_NOTHING = 1e-9
-
 
 class Whole:
     def __init__(self, space: Space, layout: Layout, is_game: bool) -> None:
@@ -41,7 +38,8 @@ class Whole:
         y = reading.multipliers(lambda slot, key: duals.get((slot, key)))
         terms = certificates.curvature_terms(self._field(field).at, x, gradient, epsilon)
         least = (self.gather(v) for v in (peak * rho.rsqrt(), peak * curvature * rho.sqrt()))
-        units = Units(sizes, *(_NOTHING * float(scaled.max()) for scaled in least))
+        # Half of the digits below the largest x of the run, an entry is as good as zero.
+        units = Units(sizes, *(math.sqrt(epsilon) * float(scaled.max()) for scaled in least))
         # No Hessian tells here how far the solution is, so the curvature counts for little.
         candidate = Candidate(x, y, gradient, terms, epsilon)
         return first_order(reading.terms, candidate, units, self.is_game, trust=SHIFTABLE)

@@ -1,17 +1,23 @@
 """Seeks a certificate that a problem has no solution, for any method whose run is going astray."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from torch_sps.linalg.matrices import Sparse
+from torch_sps.linalg.matrices import Dense, Matrix, Sparse
+from torch_sps.linalg.vectors import inverse, is_finite
 from torch_sps.objective.terms import Terms
-from torch_sps.run.certificates import FAR, Field, refuse_unbounded
+from torch_sps.run.certificates import FAR, Field, is_ray, unbounded
 from torch_sps.run.check import infeasibility
 
 from ._model import FIRST_DAMPING, Model
 from ._multipliers import solve
 from ._scales import Scales, prior_weights
 from ._system import System
+
+#: Up to so many variables, a ray is cleared of what the loss curves in, at a gradient for each.
+_FEW = 200
 
 
 def refuse_unsolvable(
@@ -21,27 +27,51 @@ def refuse_unsolvable(
 
     Returns whether a feasible point was found. `curvature` stands for the Hessian's diagonal.
     """
-    sets, zero = terms.domains(), torch.zeros_like(x)
-    gradient = field.at(x).nan_to_num(0, 0, 0)
+    sets, zero, gradient = terms.domains(), torch.zeros_like(x), field.at(x).nan_to_num(0, 0, 0)
     prior = prior_weights(terms, gradient, curvature)
     # Far out, a conflict between constraints is lost in rounding, so look for it near zero.
     point, model, near = _nearest(sets, zero, prior, field.epsilon)
-    is_feasible = not sets.blocks or (
-        infeasibility(sets, point, near.units(near.share), field.epsilon) <= model.least_conflict
-    )
-    if is_feasible and direction is not None and direction.any():
-        scales = Scales(terms, x, 0 * terms.offset, gradient, curvature, prior)
-        # From far enough away, the nearest feasible point shows a ray that stays in every set.
-        far = FAR / max(scales.length(direction), 1.0)
-        ray = _nearest(sets, far * direction, scales.metric, field.epsilon)[0] / far
-        refuse_unbounded(terms, field, x, ray, scales.sizes, scales.steps)
-    return is_feasible
+    units = near.units(near.share)
+    if sets.blocks and infeasibility(sets, point, units, field.epsilon) > model.least_conflict:
+        return False
+    if direction is None or not direction.any():
+        return True
+    # The slope too is clearest near zero, if the loss is defined there and known not to be a sum of
+    # squares, whose fall has to be counted from x.
+    base = point if field.loss <= 0 and is_finite(field.at(point)) else x
+    scales = Scales(terms, base, 0 * terms.offset, gradient, curvature, prior)
+    # From far enough away, the nearest feasible point shows a ray that stays in every set.
+    far, length = FAR / scales.length(direction), max(scales.length(x - base), 1.0) / FAR
+    for bend in _bends(field, x, gradient, scales):
+        ray = _nearest(sets, far * direction, prior, field.epsilon, bend)[0]
+        if is_ray(terms, field, base, ray * length, scales.sizes, scales.steps):
+            raise unbounded(field)
+    return True
 
 
-def _nearest(sets: Terms, x: Tensor, prior: Tensor, epsilon: float) -> tuple[Tensor, Model, Scales]:
+def _bends(field: Field, x: Tensor, gradient: Tensor, scales: Scales) -> Iterator[Tensor | None]:
+    """Nothing, and then the Jacobian of B with rows of size one: it should be zero on the ray."""
+    yield None
+    if len(x) <= _FEW:
+        lengths = scales.sizes * max(scales.length(x), 1.0)
+        changes = torch.stack([field.at(x + move) - gradient for move in lengths.diag()], dim=1)
+        if is_finite(changes) and changes.any():
+            yield changes * inverse(changes.norm(dim=1))[:, None] / lengths
+
+
+def _nearest(
+    sets: Terms, x: Tensor, prior: Tensor, epsilon: float, bend: Tensor | None = None
+) -> tuple[Tensor, Model, Scales]:
+    """The feasible point nearest to x, among those at which `bend` times it is least."""
     zero, y = torch.zeros_like(x), torch.zeros_like(sets.offset)
     nowhere, scales = zero[:0].long(), Scales(sets, x, y, zero, zero, prior)
-    system = System(Sparse(nowhere, nowhere, zero[:0], (len(x), len(x))), zero, "auto")
-    model = Model(x, zero, system, FIRST_DAMPING * scales.metric, sets, epsilon)
-    answer = solve(model, y, scales, 0.0)
-    return x + answer.move, model, answer.scales
+    hessian: Matrix = Sparse(nowhere, nowhere, zero[:0], (len(x), len(x)))
+    if bend is not None:
+        rows = bend * inverse((bend.square() @ (1 / scales.metric)).sqrt())[:, None]
+        hessian = Dense(rows.T @ rows)
+    damping = FIRST_DAMPING * scales.metric
+    for _ in range(1 if bend is None else 2):  # each pass leaves the damping's share of the bend
+        model = Model(x, hessian.times(x), System(hessian, zero, "auto"), damping, sets, epsilon)
+        answer = solve(model, y, scales, 0.0)
+        x = x + answer.move
+    return x, model, answer.scales

@@ -8,6 +8,7 @@ and then sets w to the envelope's gradient. The penalty σ grows, and μ shrinks
 as the rounds gain too little. Only proxes are used, never a regularizer's value.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.linalg.vectors import dot
-from torch_sps.objective.terms import Block
+from torch_sps.objective.terms import Block, Terms
 from torch_sps.run.certificates import refuse_infeasible
 
 from ._interior import interior_point
@@ -70,10 +71,12 @@ def solve(model: Model, y: Tensor, scales: Scales, ceiling: float) -> Answer:
 
 class _Rounds:
     def __init__(self, model: Model, move: Tensor, w: Tensor, scales: Scales, direct: bool) -> None:
-        self.model, self.terms, self.scales, self.direct = model, model.terms, scales, direct
-        self.move, self.w = move.clone(), w
+        self.model, self.scales, self.direct = model, scales, direct
+        self.move, self.w, image = move.clone(), w, model.terms.image(model.centre + move)
+        # Rounding v would cost y the digits that μ takes off, so it is counted from where it is.
+        self.terms, self.origin = _recentred(model.terms, image)
         # Both are kept up by their increments, so that their rounding errors stay the same.
-        self.image = self.terms.image(model.centre + move)
+        self.image = image - self.origin
         self.slope = model.gradient + model.curved(move)
         self._begin_round(1.0)
         self.error = max(self._infeasibility(), self._relative(self._net(w)))
@@ -96,7 +99,7 @@ class _Rounds:
                 if 1 / self.penalty < infeasibility <= model.least_conflict:
                     self.error = imbalance  # the multipliers would grow for ever, and to no avail
                     return True
-                refuse_infeasible(self.terms, self.shifted, self.mu, model.epsilon)
+                refuse_infeasible(model.terms, self.shifted + self.origin, self.mu, model.epsilon)
             self.w = self.y
             idle, least = 0 if self.error < least / 2 else idle + 1, min(least, self.error)
             at_rounding = idle >= _PATIENCE_AT_ROUNDING and self.error <= 100 * model.finest
@@ -111,7 +114,7 @@ class _Rounds:
         return False
 
     def answer(self) -> Answer:
-        points = self.terms.resolve(self.shifted, self.mu)
+        points = self.model.terms.resolve(self.shifted + self.origin, self.mu)
         return Answer(self.move, self.w, points, self.error, self.scales)
 
     def _begin_round(self, penalty: float) -> None:
@@ -171,6 +174,18 @@ class _Rounds:
 
     def _relative(self, forces: Tensor) -> float:
         return float((forces.abs() / self.scales.forces).max())
+
+
+def _recentred(terms: Terms, image: Tensor) -> tuple[Terms, Tensor]:
+    """The terms with their kinks counted from `image`, and the origin of each row."""
+    blocks, origin = list(terms.blocks), image.clone()
+    for i, (block, own) in enumerate(zip(terms.blocks, terms.split(origin), strict=True)):
+        if (kinks := block.kinks) is None or kinks.ridge:
+            own.zero_()
+        else:
+            moved = kinks._replace(left=kinks.left - own, right=kinks.right - own)
+            blocks[i] = dataclasses.replace(block, kinks=moved)
+    return Terms(blocks, terms.like), origin
 
 
 def _noise(block: Block, v: Tensor, mu: Tensor) -> Tensor:

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_sps.linalg.matrices import Dense, Sparse
 from torch_sps.linalg.scaling import column_units
-from torch_sps.linalg.vectors import inverse
+from torch_sps.linalg.vectors import inverse, median
 from torch_sps.objective.terms import Block, Terms, is_built_in
 from torch_sps.run.check import Units
 
@@ -18,6 +17,8 @@ _OUTGROWN = 30
 #: How far μ may fall below its natural size before rounding swamps a prox's derivative: for an
 #: elementwise formula, and for the other formulas.
 MOST_PENALTY, _MOST_COUPLED_PENALTY = 1e13, 1e9
+#: No force counts as more than so many times the median.
+_OUTSIZED = 1e3
 #: This share of the natural sizes is as good as zero.
 _NOTHING = 1e-9
 
@@ -37,7 +38,8 @@ class Scales:
         self._terms, self._given = terms, (gradient, curvature, prior)
         image = terms.image(x)
         distances = terms.each(_distance, image)
-        forces = self._forces(terms.each(_at_least_the_slope, image, y))
+        actual = self._forces(terms.each(_at_least_the_slope, image, y))
+        forces = self._capped(actual)
         shape = _balanced(terms, forces, prior)
         weights, extents, lengths = inverse(shape), x.abs(), [0.0]
         for block, distance in zip(terms.blocks, terms.split(distances), strict=True):
@@ -59,10 +61,8 @@ class Scales:
         ratio = force / self.share * force if force else self.share / (length or 1.0) ** 2
         metric = curvature + ratio * shape
         self.metric = metric.where(metric > 0, _geometric_mean(metric))
-        self.forces, self.sizes = (
-            (self.share * self.metric).sqrt(),
-            (self.share / self.metric).sqrt(),
-        )
+        self.sizes = (self.share / self.metric).sqrt()
+        self.forces = (self.share * self.metric).maximum(actual - forces).sqrt()
         own = terms.matrix.row_squares(1 / self.metric)
         # An empty row has no size but its distance.
         empty = float(distances.square().max()) / self.share if distances.any() else 1.0
@@ -84,7 +84,7 @@ class Scales:
         return (self.steps / penalty).maximum(self._least_steps)
 
     def are_outgrown(self, x: Tensor, y: Tensor) -> bool:
-        return self._extent(x, self._forces(y)) > _OUTGROWN * self._reach
+        return self._extent(x, self._capped(self._forces(y))) > _OUTGROWN * self._reach
 
     def length(self, move: Tensor) -> float:
         """The largest entry of a move, in units of that variable's size."""
@@ -93,6 +93,11 @@ class Scales:
     def _extent(self, x: Tensor, forces: Tensor) -> float:
         return max(_mean(self.metric * x.square()), _mean(forces / self.metric))
 
+    def _capped(self, forces: Tensor) -> Tensor:
+        """One huge cost must not set the scale of all the others."""
+        prior = self._given[2]
+        return forces.minimum(_OUTSIZED**2 * median(forces / prior) * prior)
+
     def _forces(self, y: Tensor) -> Tensor:
         """The sum of the squares of the forces on each variable."""
         return self._terms.matrix.column_squares(y.square()) + self._given[0].square()
@@ -100,9 +105,11 @@ class Scales:
 
 def prior_weights(terms: Terms, gradient: Tensor, curvature: Tensor) -> Tensor:
     """A first D from the problem's data alone, which follows any change of units exactly."""
-    if not any(isinstance(block.matrix, Dense | Sparse) for block in terms.blocks):
-        return torch.ones_like(gradient)
     further = torch.stack([gradient * (curvature == 0), curvature.sqrt()])
+    if all(block.index is not None for block in terms.blocks):  # each entry stands alone
+        sizes = further.abs() / median(further.abs())
+        weights = sizes.nan_to_num_(0.0).sum(0).square()
+        return weights.where(weights > 0, 1.0)
     weights = column_units(terms.matrix, terms.each(_kink), further).pow(-2)
     return weights / _geometric_mean(weights)
 

@@ -43,7 +43,7 @@ _MARGIN = 0.8
 _EXCESS = 0.9
 _MOST_TRIALS = 60
 #: A move of so many times x's size may be a ray.
-_LONG_MOVE = 1e3
+_LONG_MOVE = 30.0
 
 
 @dataclasses.dataclass
@@ -92,9 +92,12 @@ class ProximalStep:
         prior = prior_weights(self.terms, self.gradient, system.diagonal)
         self.scales = Scales(self.terms, self.x, y, self.gradient, system.diagonal, prior)
         model, answer = self._solve(system, y, epsilon)
+        # Only the damping ends a move along a ray. A loss that bends down makes that a short one.
         bends_down = self.state.damping > SLIGHT_DAMPING and self.start.loss < 0
         if bends_down or self.scales.length(answer.move) > _LONG_MOVE:
-            self.diagnose(model, answer.move)
+            damped = dot(answer.move, model.damping * answer.move)
+            if 2 * damped > dot(answer.move, model.curved(answer.move)):
+                self.diagnose(model, answer.move)
         target = structured(self.terms, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
         predicted = max(dot(p, model.curved(p)) for p in (move, answer.move))
@@ -117,7 +120,7 @@ class ProximalStep:
             state.damping /= _RELIEF
         elif share < 1 / 4:  # enough for the next move to be about as long as this one was let be
             curvature = report.predicted / (dot(move, self.scales.metric * move) or math.inf)
-            state.damping += curvature * (1 / 4 / (share or 1 / _LONG_MOVE) - 1)
+            state.damping += curvature * (1 / 4 / (share or 1e-3) - 1)
         state.damping = min(max(state.damping, _LEAST_DAMPING), _MOST_DAMPING / _RELIEF)
 
     def admitted(self, x: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch_sps.foundation.endings import InfeasibleError, UnboundedError
 from torch_sps.linalg.vectors import dot, random_signs
 from torch_sps.objective.terms import Terms
 
-from .check import ULPS
+from .check import ULPS, backward_error
 
 #: The share of its terms that may be left of a sum that is to be zero.
 _EXACT = 1e-9
@@ -28,7 +28,7 @@ _THRESHOLDS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 FAR = 1e20
 #: The lengths at which a ray is followed: every hundredfold, and then ever faster.
 _LENGTHS = tuple(10.0**power for power in (*range(0, 20, 2), 24, 32, 64, 128, 256))
-#: The objective must fall by so many times its size, which a sum of squares never does.
+#: The objective must fall by so many times its value, which a sum of squares never does.
 _FALL = 10.0
 
 
@@ -72,39 +72,43 @@ def _infeasible(names: Sequence[str]) -> InfeasibleError:
     listed = " and ".join(list(dict.fromkeys(names))[:4])
     return InfeasibleError(
         f"The problem is infeasible: no point meets the constraints {listed}. Nothing was "
-        "changed. Loosen one of them, or make it a penalty."
+        "changed. Check that the constraints can all be met: loosen one, or make it a penalty."
     )
 
 
-def refuse_unbounded(
+def is_ray(
     terms: Terms, field: Field, x: Tensor, direction: Tensor, sizes: Tensor, steps: Tensor
-) -> None:
-    """Raise if the objective falls without end along a ray from x. The problem must be feasible.
+) -> bool:
+    """Whether the objective falls without end from x along `direction`, within the constraints.
 
-    `sizes` and `steps` are natural ones for x and for the proxes.
+    It must be seen to fall a hundred times as far as `direction` reaches. `sizes` and `steps` are
+    natural ones for x and for the proxes.
     """
     gradient = field.at(x)
     for ray in _without_small_entries(direction, direction.abs() / sizes):
         far = FAR / float((ray.abs() / sizes).max())
-        change, noise = terms.matrix.times(ray), terms.matrix.row_squares(ray.square()).sqrt()
-        noise = _EXACT * noise.maximum(terms.pooled(noise))
-        change = change.where(change.abs() > noise, 0.0)
-        v = terms.offset + far * change
-        if bool(((v - terms.project(v)).abs() > far * noise + _reach(terms, sizes)).any()):
+        change, parts = terms.matrix.times(ray), terms.matrix.row_squares(ray.square()).sqrt()
+        parts, v = parts.maximum(terms.pooled(parts)), terms.offset + far * change
+        # A set's own distance from zero is no way out of it.
+        own = terms.offset.abs() + (terms.project(terms.offset) - terms.offset).abs()
+        miss = backward_error(v - terms.project(v), far * parts, 2 * own).beyond_rounding
+        if miss > _EXACT:
             continue
         # A step this long is not lost in the rounding of v, and yet is short beside it.
-        slopes = terms.multiplier(terms.project(v), steps * (FAR * _CLEAR)) * change
-        penalties, size = float(slopes.sum()), float(slopes.abs().sum())
-        margin = max(_CLEAR, 8 * ULPS * field.epsilon) * (size + dot(gradient.abs(), ray.abs()))
+        change = change.where(change.abs() > _EXACT * parts, 0.0)
+        v, long = terms.project(terms.offset + far * change), steps * (FAR * _CLEAR)
+        slopes = terms.each(lambda b, *a: b.multiplier(*a) * (not b.op.is_constraint), v, long)
+        penalties = dot(slopes, change)
+        size = dot(slopes.abs(), change.abs()) + dot(gradient.abs(), ray.abs())
+        margin = max(float(miss) * _CLEAR / _EXACT, ULPS**2 * field.epsilon) * size
         if dot(gradient, ray) + penalties < -margin:
-            if _keeps_falling(field, x, gradient, ray, penalties):
-                raise UnboundedError(_RUNAWAY_GAME if field.is_game else _UNBOUNDED)
-            return
+            return _keeps_falling(field, x, gradient, ray, penalties)
+    return False
 
 
-def _reach(terms: Terms, sizes: Tensor) -> Tensor:
-    """A miss that is the set's own distance from zero, and no way out of it."""
-    return terms.offset.abs() + (terms.project(terms.offset) - terms.offset).abs()
+def unbounded(field: Field) -> UnboundedError:
+    """For a feasible problem, after `is_ray`."""
+    return UnboundedError(_RUNAWAY_GAME if field.is_game else _UNBOUNDED)
 
 
 def _keeps_falling(field: Field, x: Tensor, gradient: Tensor, ray: Tensor, extra: float) -> bool:
@@ -113,20 +117,18 @@ def _keeps_falling(field: Field, x: Tensor, gradient: Tensor, ray: Tensor, extra
     It may flatten as that of −log t does, and no faster. In a game the other player could answer,
     so B must not change at all.
     """
-    largest, first = torch.finfo(field.dtype).max, dot(gradient, ray) + extra
-    fallen, fallen_enough = 0.0, _FALL * abs(field.loss)
-    for length in _LENGTHS:
+    largest, first, fallen = torch.finfo(field.dtype).max, dot(gradient, ray) + extra, 0.0
+    for count, length in enumerate(_LENGTHS):
         point = x + length * ray
         there = field.at(point)
-        slope = dot(there, ray) + extra
+        change, slope = there - gradient, dot(there, ray) + extra
         if not math.isfinite(slope):  # overflow, or the end of the loss's domain
             return slope == -math.inf or max(fallen, float(point.abs().max())) > largest**0.5
-        change = there - gradient
-        if field.is_game and length * ray.abs().max() > x.abs().max() / _CLEAR**0.5:
-            return bool((change.abs() <= _terms(field, point, there) * _CLEAR).all())
-        if not length * slope <= first / (4 * length**0.01):
+        if not length * slope <= first / 4:
             noise = ULPS * field.epsilon * dot(_terms(field, point, there), ray.abs())
-            return dot(change, ray) <= noise and fallen > fallen_enough
+            return count > 1 and dot(change, ray) <= noise and fallen > _FALL * field.loss
+        if field.is_game and count > 2:
+            return bool((change.abs() <= _CLEAR * _terms(field, point, there)).all())
         fallen = -length * slope
     return True
 
@@ -156,9 +158,9 @@ def _without_small_entries(vector: Tensor, sizes: Tensor) -> Iterator[Tensor]:
 
 
 _UNBOUNDED = (
-    "The objective is unbounded: it falls without end where the constraints allow. Nothing was "
-    "changed. Check the sign of the loss, or add the bound or the penalty that is missing: logdet, "
-    "for one, is finite for some matrices that are not positive definite."
+    "The objective is unbounded, and has no minimum: it falls as the parameters grow without bound. "
+    "Nothing was changed. Check the sign of the loss, or add the bound or the penalty that is "
+    "missing: logdet, for one, is finite for some matrices that are not positive definite."
 )
 _RUNAWAY_GAME = (
     "The game is unbounded: a player gains without end, whatever the other does. Nothing was "

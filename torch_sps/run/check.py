@@ -23,6 +23,8 @@ ULPS = 8
 #: Terms that all vanish leave 0/0, so every entry has at least this share of the typical terms
 #: (Arioli, Demmel and Duff). The typical ones are at least this share of the largest.
 _FLOOR = 1e-4
+#: A gradient of so many times its curvature term has a constant in it, and so cannot vanish.
+_CONSTANT = 30
 #: What counts of terms that a mere shift of x would inflate.
 SHIFTABLE = 1e-3
 #: Equations may cancel all but this share of the forces before the test tightens.
@@ -89,70 +91,91 @@ def first_order(
 ) -> Error:
     """How far a candidate is from meeting the conditions. `trust` is what counts of `curvature`."""
     x, y, gradient, curvature, epsilon = point
-    matrix, rounding = terms.matrix, ULPS * epsilon
+    matrix, rounding, slopes = terms.matrix, ULPS * epsilon, gradient.abs()
     pulls = matrix.column_squares(y.square()).sqrt()
-    forces = gradient.abs() + trust * curvature + pulls
-    # A constant cost cannot vanish, and needs no floor.
-    typical = _typical(forces, inverse(units.sizes), units.least_force)
-    typical *= (gradient == 0) | (curvature > 0)
+    forces, may_vanish = slopes + trust * curvature + pulls, slopes <= _CONSTANT * curvature
+    typical = may_vanish * _typical(forces, may_vanish, inverse(units.sizes), units.least_force)
     force_noise = rounding * (forces + curvature + typical)
     forces += _FLOOR * typical
     if not terms.blocks:
         return Error(*map(float, backward_error(gradient, forces, force_noise)))
-    values, row_noise = _row_terms(terms, x, units, rounding)
-
+    if terms.couples:  # an SVD or a sort spreads its rounding over the whole slice
+        force_noise += rounding * matrix.column_squares(terms.pooled(y.abs()).square()).sqrt()
+    image, (values, row_noise) = terms.image(x), _row_terms(terms, x, units, rounding)
+    # What a step along the gradient would gain, were it not for the regularizers.
+    gain = dot(slopes * x.abs(), (slopes / curvature).nan_to_num_(0.0).clamp_(max=1))
     # With any step, the prox gives a point and a multiplier that meet the second condition exactly.
     # This one weighs a row's size against the most that its multiplier could be.
     steps = terms.shared(values * matrix.row_squares(inverse(forces).square()).sqrt())
-    image = terms.image(x)
-    shifted = torch.addcmul(image, steps, y)
-    points, y = terms.resolve(shifted, steps), terms.multiplier(shifted, steps)
-    if terms.couples:  # an SVD or a sort spreads its rounding over the whole slice
-        force_noise += rounding * matrix.column_squares(terms.pooled(y.abs()).square()).sqrt()
-    surviving = _surviving(terms, points, y, steps, pulls, 0 * curvature if is_game else curvature)
-    stationarity = backward_error(gradient + matrix.adjoint(y), surviving * forces, force_noise)
-    feasibility = backward_error(image - points, values, row_noise)
 
-    # A large multiplier makes a small miss costly, so the misses' worth is held to the objective's.
-    gain = gradient.abs() * x.abs() * (gradient.abs() / curvature).nan_to_num_(0.0).clamp_(max=1)
-    objective = gain.sum() + dot(y.abs(), (points - terms.offset).abs() + SHIFTABLE * values)
-    worth, blur = (y.abs() @ rows for rows in ((image - points).abs(), row_noise))
-    error = stationarity.worse(feasibility).worse(backward_error(worth[None], objective, blur))
-    if not gradient.any() and point.y.any():  # the multipliers vanish too, but never quite
-        without = first_order(terms, point._replace(y=0 * y), units, is_game, trust)
-        return Error(*map(min, map(float, error), without))
-    return Error(*map(float, error))
+    def error_with(y: Tensor) -> Error:
+        shifted = image + steps * _taking_up(terms, y, gradient + matrix.adjoint(y))
+        points, y = terms.resolve(shifted, steps), terms.multiplier(shifted, steps)
+        # A constant on all costs or payoffs inflates the gradient and an equation's multiplier
+        # alike. The other forces set the scale then. In a game it inflates the curvature too.
+        own = _one_sided(terms, points, y, steps) + curvature * (not is_game)
+        own += _typical(own * (own > force_noise / SHIFTABLE), False, inverse(units.sizes), 0.0)
+        sizes = forces.minimum(own / _SURVIVING + _FLOOR * typical * (slopes == 0))
+        stationarity = backward_error(gradient + matrix.adjoint(y), sizes, force_noise)
+        feasibility = backward_error(image - points, values, row_noise)
+        # A large multiplier makes a small miss costly, so the misses' worth is held to the
+        # objective's terms.
+        objective = gain + y.abs() @ ((points - terms.offset).abs() + SHIFTABLE * values)
+        gap = backward_error(
+            (y.abs() @ (image - points).abs())[None], objective, y.abs() @ row_noise
+        )
+        return Error(*map(float, stationarity.worse(feasibility).worse(gap)))
+
+    if gradient.any():
+        return error_with(y)
+    # With no loss the multipliers may vanish too, but never quite.
+    is_inside = torch.equal(terms.resolve(image, steps), terms.project(image))
+    return min(
+        error_with(y), _feasibility(terms, image, values, row_noise) if is_inside else UNKNOWN
+    )
 
 
 def infeasibility(terms: Terms, x: Tensor, units: Units, epsilon: float) -> float:
     """The backward error of the constraints alone, beyond rounding."""
-    image = terms.image(x)
     sizes = _row_terms(terms, x, units, ULPS * epsilon)
-    return float(backward_error(image - terms.project(image), *sizes).beyond_rounding)
+    return _feasibility(terms, terms.image(x), *sizes).beyond_rounding
+
+
+def _feasibility(terms: Terms, image: Tensor, values: Tensor, noise: Tensor) -> Error:
+    return Error(*map(float, backward_error(image - terms.project(image), values, noise)))
 
 
 def _row_terms(terms: Terms, x: Tensor, units: Units, rounding: float) -> tuple[Tensor, Tensor]:
     """For each row of Gx + offset, the size of its terms and its rounding error."""
-    values = terms.matrix.row_squares(x.square()).sqrt() + terms.offset.abs()
-    typical = _typical(values, terms.matrix.row_squares(units.sizes.square()).sqrt(), units.least_x)
+    values, rows = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, units.sizes))
+    typical = _typical(values, True, rows, units.least_x)
+    values += terms.offset.abs()
     return values + _FLOOR * typical, rounding * (values + terms.pooled(values) + typical)
 
 
-def _typical(terms: Tensor, units: Tensor, least: float) -> Tensor:
+def _typical(terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: float) -> Tensor:
+    """The median. In case most entries vanish, it is at least a share of the largest that might."""
     scaled = terms * inverse(units)
-    return units * (median(scaled) + _FLOOR * scaled.max() + least)
+    return units * (median(scaled) + _FLOOR * (scaled * may_vanish).max() + least)
 
 
-def _surviving(
-    terms: Terms, points: Tensor, y: Tensor, steps: Tensor, pulls: Tensor, curvature: Tensor
-) -> float:
-    """The factor that keeps a constant on all costs or payoffs from loosening the test.
+def _taking_up(terms: Terms, y: Tensor, residual: Tensor) -> Tensor:
+    """Multipliers that offer the residual to the operators without a map. Their proxes decide."""
+    y, residual = y.clone(), residual.clone()
+    for block, own in zip(terms.blocks, terms.split(y), strict=True):
+        if (index := block.index) is not None:
+            own -= residual[index]
+            residual[index] = 0
+    return y
 
-    Such a constant inflates the gradient and an equation's multiplier alike. An equation is what
-    also holds against −y, so the rest of y is y plus the normal that a push along −y meets.
+
+def _one_sided(terms: Terms, points: Tensor, y: Tensor, steps: Tensor) -> Tensor:
+    """The size of the forces on each entry that are no equation's.
+
+    An equation is what also holds against −y. So the rest is y plus the normal that −y meets.
     """
     short = SHIFTABLE * steps
     pushed = torch.addcmul(points, short, y, value=-1)
-    one_sided = y + (pushed - terms.project(pushed)) / short
-    own = terms.matrix.column_squares(one_sided.square()).sqrt() + curvature
-    return min(float((own / (own + pulls)).nan_to_num_(1.0).mean()) / _SURVIVING, 1.0)
+    return terms.matrix.column_squares(
+        (y + (pushed - terms.project(pushed)) / short).square()
+    ).sqrt()

@@ -93,7 +93,7 @@ class Terms:
     """Blocks one below the other. `like` is a float64 vector of x's length."""
 
     def __init__(self, blocks: Sequence[Block], like: Tensor) -> None:
-        self.blocks, self._like = blocks, like
+        self.blocks, self.like = blocks, like
         self.matrix = Stacked([block.matrix for block in blocks], len(like))
         self.offset = joined([block.offset for block in blocks], like)
         self.couples = any(block.dims for block in blocks)
@@ -104,7 +104,7 @@ class Terms:
     def each(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         """`function(block, its rows of each vector)` for every block, end to end."""
         arguments = zip(self.blocks, *map(self.split, vectors), strict=True)
-        return joined([function(*own) for own in arguments], self._like)
+        return joined([function(*own) for own in arguments], self.like)
 
     def image(self, x: Tensor) -> Tensor:
         return self.matrix.times(x) + self.offset
@@ -129,7 +129,7 @@ class Terms:
 
     def bounds(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The tightest lower and upper bound that the blocks put on each entry of x itself."""
-        upper = torch.full_like(self._like, math.inf, dtype=dtype)
+        upper = torch.full_like(self.like, math.inf, dtype=dtype)
         lower = -upper
         for block in self.blocks:
             if block.is_bound and block.kinks:
@@ -145,7 +145,7 @@ class Terms:
             for block in self.blocks
             if block.op.is_constraint or not is_built_in(block.op)
         ]
-        return Terms(sets, self._like)
+        return Terms(sets, self.like)
 
 
 class _Domain(prox.Prox):
