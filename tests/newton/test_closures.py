@@ -197,7 +197,7 @@ def test_one_hessian_serves_all_trials():
     assert optimizer._statistics()["trials"] > 5 and len(calls) == 1
 
 
-@pytest.mark.parametrize(("budget", "passes"), [(2**20, 2), (8000, 3), (1, 5)])
+@pytest.mark.parametrize(("budget", "passes"), [(2**20, 2), (8000, 4), (1, 5)])
 def test_the_dense_hessian_is_built_in_chunks_that_fit_the_budget(monkeypatch, budget, passes):
     monkeypatch.setattr(hessians, "CHUNK_BYTES", budget)
     monkeypatch.setattr(probing, "_FEW", 1)
@@ -205,7 +205,7 @@ def test_the_dense_hessian_is_built_in_chunks_that_fit_the_budget(monkeypatch, b
     x.register_hook(lambda grad: seen.append(1))
     Newton([x]).step(lambda: LOSS(x))
     assert_close(x, newton_point())
-    assert len(seen) - 2 == passes  # the chunks and their check, besides two gradients
+    assert len(seen) - 2 == passes  # the chunks and their checks, besides two gradients
 
 
 @pytest.mark.parametrize("keep_losses", [False, True])

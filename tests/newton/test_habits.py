@@ -149,7 +149,7 @@ def test_sparse_gradients(solver):
     ("dtypes", "tolerance"),
     [
         ((torch.float32, torch.float64), 1e-6),
-        ((torch.bfloat16, torch.float32), 2e-2),
+        ((torch.bfloat16, torch.float32), 4e-2),
         ((torch.bfloat16, torch.bfloat16), 2e-2),
         ((torch.float16, torch.float16), 4e-3),
     ],

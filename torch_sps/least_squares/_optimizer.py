@@ -312,7 +312,7 @@ class GaussNewton(ProximalOptimizer):
         run = self._recall()
         if "damping" not in self._noted:
             return {"loss": run["loss"]} if run.get("step") else {}
-        damping = float(torch.as_tensor(self._noted["damping"]).median())
+        damping = float(torch.as_tensor(self._noted["damping"], dtype=torch.float64).median())
         figures = {name: float(run[name]) for name in _FIGURES}
         return {**figures, "lambda": damping, "solved": float(self.solved.double().mean())}
 

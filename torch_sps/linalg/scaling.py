@@ -23,11 +23,18 @@ def equilibrate(matrix: Matrix, like: Tensor) -> Tensor:
     diagonal = matrix.diagonal().abs()
     squares = diagonal.where(diagonal > 0, 1.0)
     for _ in range(_ROUNDS):
-        rows = matrix.row_squares(1 / squares) / len(squares)  # at most the diagonal, if definite
+        rows = _row_largest(matrix, squares.rsqrt()).square()  # at most the diagonal, if definite
         if bool((rows <= 2 * diagonal).all()):
             return diagonal.sqrt()
         squares = diagonal.maximum(squares.sqrt() * rows.sqrt()).where(rows > 0, squares)
     return (squares * ((rows > 0) | (diagonal > 0))).sqrt()
+
+
+def _row_largest(matrix: Dense | Sparse, weights: Tensor) -> Tensor:
+    if isinstance(matrix, Dense):
+        return (matrix.entries * weights).abs_().amax(1)
+    entries = matrix.values.abs() * weights[matrix.columns]
+    return torch.zeros_like(weights).scatter_reduce_(0, matrix.rows, entries, "amax")
 
 
 def _by_probes(matrix: Matrix, like: Tensor) -> Tensor:

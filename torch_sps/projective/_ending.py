@@ -74,8 +74,11 @@ class Ending:
         control.check_due = control.level * min(
             max(tolerance / (error.value or 1), _LATEST), _SOONEST
         )
-        if not is_inquiry:
-            error = error._replace(beyond_rounding=math.inf)
+        # The extrapolation's normal equations cost a third of the digits, or at worst a half.
+        if not is_inquiry or error.beyond_rounding <= self.space.eps ** (
+            1 / 2 if is_stuck else 2 / 3
+        ):
+            error = error._replace(beyond_rounding=0.0 if is_inquiry else math.inf)
         record.judge(error, tolerance, is_stuck)
         if is_inquiry:
             control.inquiry_due = control.iteration + max(int(idle) // 2, _FIRST_INQUIRY)

@@ -137,7 +137,7 @@ class Run:
         else:
             self._conclude(control, record, field, trial, space.join(z, w), tolerance)
         if record.status != RUNNING:
-            there = g if self.accelerates else space.array(field.at(space.tensor(memory.z)))
+            there = space.array(field.at(space.tensor(memory.z)))
             record.end(self._fingerprint(memory.z, there))
         return loss
 
@@ -192,7 +192,7 @@ class Run:
         is_due = travel is not None or control.level <= control.check_due
         if tolerance is not None and (is_due or is_stuck or control.is_closing):
             known = (space, memory, control, record, field, self.steps, trial, self.rule.curvature)
-            target = self._judge(Ending(self.whole, *known), point, tolerance, is_stuck)
+            target = self._judge(Ending(self.whole, *known), point, found, tolerance, is_stuck)
 
         # Nothing below calls the user's code.
         if not control.has_trial:
@@ -209,7 +209,7 @@ class Run:
         self._arrive(control, target)
 
     def _judge(
-        self, ending: Ending, point: Array, tolerance: float, is_stuck: bool
+        self, ending: Ending, point: Array, found: Array, tolerance: float, is_stuck: bool
     ) -> Array | None:
         """Set the status. Return where to go, if that is not on."""
         control, record, memory = ending.control, ending.record, self.memory
@@ -224,7 +224,7 @@ class Run:
             self.warning = ending.warning(tolerance)
         if is_best:
             memory.best[:] = point
-        return point if record.status != RUNNING and self.accelerates else None
+        return found if record.status != RUNNING and self.accelerates else None
 
     def _still_holds(self, record: Record, field: Field, z: Array, g: Array) -> bool:
         """Whether a run that has ended still has the same problem."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.linalg.matrices import Dense, Matrix, Sparse
-from torch_sps.linalg.vectors import inverse, is_finite
+from torch_sps.linalg.vectors import dot, inverse, is_finite
 from torch_sps.objective.terms import Terms
 from torch_sps.run.certificates import FAR, Field, is_ray, unbounded
 from torch_sps.run.check import infeasibility
@@ -14,7 +14,7 @@ from torch_sps.run.check import infeasibility
 from ._model import FIRST_DAMPING, Model
 from ._multipliers import solve
 from ._scales import Scales, prior_weights
-from ._system import System
+from ._system import IndefiniteError, System
 
 #: Up to so many variables, a ray is cleared of what the loss curves in, at a gradient for each.
 _FEW = 200
@@ -27,6 +27,15 @@ def refuse_unsolvable(
 
     Returns whether a feasible point was found. `curvature` stands for the Hessian's diagonal.
     """
+    try:
+        return _seek(terms, field, x, direction, curvature)
+    except IndefiniteError:  # a user's operator, whose derivatives are only differences
+        return False
+
+
+def _seek(
+    terms: Terms, field: Field, x: Tensor, direction: Tensor | None, curvature: Tensor
+) -> bool:
     sets, zero, gradient = terms.domains(), torch.zeros_like(x), field.at(x).nan_to_num(0, 0, 0)
     prior = prior_weights(terms, gradient, curvature)
     # Far out, a conflict between constraints is lost in rounding, so look for it near zero.
@@ -36,9 +45,13 @@ def refuse_unsolvable(
         return False
     if direction is None or not direction.any():
         return True
-    # The slope too is clearest near zero, if the loss is defined there and known not to be a sum of
-    # squares, whose fall has to be counted from x.
-    base = point if field.loss <= 0 and is_finite(field.at(point)) else x
+    # The slope too is clearest near zero. But the fall of what may be a sum of squares is counted
+    # from x, and so is that of a loss which is not defined near zero, or only bends down later.
+    is_clear = (
+        field.loss <= 0
+        and dot(field.at(point) - gradient, direction) <= abs(dot(gradient, direction)) / 2
+    )
+    base = point if is_clear else x
     scales = Scales(terms, base, 0 * terms.offset, gradient, curvature, prior)
     # From far enough away, the nearest feasible point shows a ray that stays in every set.
     far, length = FAR / scales.length(direction), max(scales.length(x - base), 1.0) / FAR

@@ -20,6 +20,8 @@ from ._step import SLIGHT_DAMPING, ProximalStep, Report
 _PATIENCE = 10
 #: The model's error up to which its solution counts as feasible.
 _SOLVED = 1e-9
+#: The share of the objective that may be hidden in directions whose curvature rounding hides.
+_HIDDEN = 1e-4
 #: An objective of this share of the largest that the run has seen is zero.
 _NOTHING = 1e-36
 #: In the search for a saddle point: the products, the penalty that stands for the constraints, the
@@ -52,6 +54,9 @@ def conclude(
     noise = 2 * ULPS * model.epsilon * (objective + 2 * ULPS * model.epsilon * natural)
     size = min(objective, natural) + TOLERANCE**2 * natural + _NOTHING * state.extent
     error = Error(math.sqrt(decrement / size), math.sqrt(max(decrement - noise, 0.0) / size))
+    # Where only the damping has stopped the move, a move as long as x might gain this much.
+    if dot((model.damping * answer.move).abs(), step.x.abs()) > _HIDDEN * size + noise:
+        error = error.worse(Error(*[_HIDDEN**0.5] * 2))
     if error.beyond_rounding <= TOLERANCE:
         state.ceiling = 0.0
         curvature = model.system.hessian.row_squares(end.x.double().square()).sqrt()

@@ -118,7 +118,9 @@ class _Rounds:
         return Answer(self.move, self.w, points, self.error, self.scales)
 
     def _begin_round(self, penalty: float) -> None:
-        self.mu, self.proximal = self.scales.steps_under(penalty), self.scales.metric / penalty**2
+        # A factorization needs no help where the loss curves, however slightly.
+        metric = (self.scales.metric - self.model.system.diagonal * self.direct).clamp_(min=0)
+        self.mu, self.proximal = self.scales.steps_under(penalty), metric / penalty**2
         self.shifted = torch.addcmul(self.image, self.mu, self.w)
         self.y = self.terms.multiplier(self.shifted, self.mu)
 

@@ -93,11 +93,11 @@ class ProximalStep:
         self.scales = Scales(self.terms, self.x, y, self.gradient, system.diagonal, prior)
         model, answer = self._solve(system, y, epsilon)
         # Only the damping ends a move along a ray. A loss that bends down makes that a short one.
-        bends_down = self.state.damping > SLIGHT_DAMPING and self.start.loss < 0
-        if bends_down or self.scales.length(answer.move) > _LONG_MOVE:
-            damped = dot(answer.move, model.damping * answer.move)
-            if 2 * damped > dot(answer.move, model.curved(answer.move)):
-                self.diagnose(model, answer.move)
+        damped = dot(answer.move, model.damping * answer.move)
+        curved = dot(answer.move, system.hessian.times(answer.move))
+        is_long = self.scales.length(answer.move) > _LONG_MOVE and damped > curved
+        if is_long or curved < self.start.loss < 0:
+            self.diagnose(model, answer.move)
         target = structured(self.terms, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
         predicted = max(dot(p, model.curved(p)) for p in (move, answer.move))

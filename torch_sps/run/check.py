@@ -94,7 +94,8 @@ def first_order(
     matrix, rounding, slopes = terms.matrix, ULPS * epsilon, gradient.abs()
     pulls = matrix.column_squares(y.square()).sqrt()
     forces, may_vanish = slopes + trust * curvature + pulls, slopes <= _CONSTANT * curvature
-    typical = may_vanish * _typical(forces, may_vanish, inverse(units.sizes), units.least_force)
+    per_size = inverse(units.sizes)
+    typical = may_vanish * _typical(forces, may_vanish, per_size, units.least_force)
     force_noise = rounding * (forces + curvature + typical)
     forces += _FLOOR * typical
     if not terms.blocks:
@@ -109,13 +110,17 @@ def first_order(
     steps = terms.shared(values * matrix.row_squares(inverse(forces).square()).sqrt())
 
     def error_with(y: Tensor) -> Error:
-        shifted = image + steps * _taking_up(terms, y, gradient + matrix.adjoint(y))
-        points, y = terms.resolve(shifted, steps), terms.multiplier(shifted, steps)
+        points, y = terms.pair(image + steps * y, steps)
+        offered = _taking_up(terms, y, gradient + matrix.adjoint(y))
+        points, y = terms.pair(points + steps * offered, steps)
         # A constant on all costs or payoffs inflates the gradient and an equation's multiplier
         # alike. The other forces set the scale then. In a game it inflates the curvature too.
-        own = _one_sided(terms, points, y, steps) + curvature * (not is_game)
-        own += _typical(own * (own > force_noise / SHIFTABLE), False, inverse(units.sizes), 0.0)
-        sizes = forces.minimum(own / _SURVIVING + _FLOOR * typical * (slopes == 0))
+        equations, own = _by_kind(terms, points, y, steps)
+        own += curvature * (not is_game)
+        is_inflated = equations > own
+        own += _low((own * units.sizes)[is_inflated & (own > force_noise / SHIFTABLE)]) * per_size
+        least = _FLOOR * typical.where(slopes == 0, units.least_force * per_size)
+        sizes = forces.minimum(own / _SURVIVING + least).where(is_inflated, forces)
         stationarity = backward_error(gradient + matrix.adjoint(y), sizes, force_noise)
         feasibility = backward_error(image - points, values, row_noise)
         # A large multiplier makes a small miss costly, so the misses' worth is held to the
@@ -159,6 +164,11 @@ def _typical(terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: flo
     return units * (median(scaled) + _FLOOR * (scaled * may_vanish).max() + least)
 
 
+def _low(values: Tensor) -> Tensor | float:
+    """The first decile, so that the test errs on the strict side."""
+    return values.kthvalue(1 + len(values) // 10).values if len(values) else 0.0
+
+
 def _taking_up(terms: Terms, y: Tensor, residual: Tensor) -> Tensor:
     """Multipliers that offer the residual to the operators without a map. Their proxes decide."""
     y, residual = y.clone(), residual.clone()
@@ -169,13 +179,12 @@ def _taking_up(terms: Terms, y: Tensor, residual: Tensor) -> Tensor:
     return y
 
 
-def _one_sided(terms: Terms, points: Tensor, y: Tensor, steps: Tensor) -> Tensor:
-    """The size of the forces on each entry that are no equation's.
+def _by_kind(terms: Terms, points: Tensor, y: Tensor, steps: Tensor) -> list[Tensor]:
+    """The sizes of the equations' forces on each entry, and of the other regularizers'.
 
-    An equation is what also holds against −y. So the rest is y plus the normal that −y meets.
+    An equation is what also holds against −y, so its multiplier is the normal that −y meets.
     """
     short = SHIFTABLE * steps
     pushed = torch.addcmul(points, short, y, value=-1)
-    return terms.matrix.column_squares(
-        (y + (pushed - terms.project(pushed)) / short).square()
-    ).sqrt()
+    held = (terms.project(pushed) - pushed) / short
+    return [terms.matrix.column_squares(part.square()).sqrt() for part in (held, y - held)]

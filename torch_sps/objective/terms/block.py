@@ -115,6 +115,15 @@ class Terms:
     def multiplier(self, v: Tensor, mu: Tensor) -> Tensor:
         return self.each(Block.multiplier, v, mu)
 
+    def pair(self, v: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """`resolve` and `multiplier`, for one call of each prox."""
+
+        def multiplier(block: Block, v: Tensor, mu: Tensor, point: Tensor) -> Tensor:
+            return block.kinks.multiplier(v, mu) if block.kinks else (v.to(block.dtype) - point) / mu
+
+        points = self.resolve(v, mu)
+        return points, self.each(multiplier, v, mu, points)
+
     def project(self, v: Tensor) -> Tensor:
         return self.each(Block.project, v)
 
