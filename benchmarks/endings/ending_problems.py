@@ -44,7 +44,9 @@ class Outcome(NamedTuple):
 
     @property
     def is_right(self) -> bool:
-        return self.error <= WRONG[self.dtype] if self.ending in SOLVED else self.ending == self.truth
+        return (
+            self.error <= WRONG[self.dtype] if self.ending in SOLVED else self.ending == self.truth
+        )
 
     @property
     def is_false(self) -> bool:
@@ -85,7 +87,9 @@ class Draw:
 
     def offset(self) -> float:
         """As large as leaves the precision six digits in float64, and three in float32."""
-        return self.has_offset * 2.0 ** self.rng.integers(4, 27 if self.dtype == torch.float64 else 7)
+        return self.has_offset * 2.0 ** self.rng.integers(
+            4, 27 if self.dtype == torch.float64 else 7
+        )
 
     def tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=self.dtype)
@@ -127,7 +131,9 @@ class Program(Draw):
             self.G, self.h = np.vstack([self.G, row]), np.r_[self.h, -weights @ self.h - 1]
         self.truth, (self.optimum, best) = str(fate), self._by_cvxpy(str(fate))
         # A huge cost on entries that are at zero anyway changes nothing.
-        self.closed = self.has_huge_costs & (self.lower == 0) & (best < 1e-9) & (rng.random(n) < 0.5)
+        self.closed = (
+            self.has_huge_costs & (self.lower == 0) & (best < 1e-9) & (rng.random(n) < 0.5)
+        )
 
     def _by_cvxpy(self, fate: str) -> tuple[float, np.ndarray]:
         if fate != "optimal":

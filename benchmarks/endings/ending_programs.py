@@ -48,7 +48,10 @@ class Program(NamedTuple):
             {"prox": prox.Box(self.low[-n:] / units, self.high[-n:] / units)},
             {"prox": prox.Box(rows * self.low[:-n], rows * self.high[:-n]), "map": matrix},
         ]
-        P, q = torch.tensor(size * np.outer(units, units) * self.P), torch.tensor(size * units * self.q)
+        P, q = (
+            torch.tensor(size * np.outer(units, units) * self.P),
+            torch.tensor(size * units * self.q),
+        )
         x = torch.zeros(n, dtype=torch.float64, requires_grad=True)
         optimizer = AdaN([x], regularizers=groups[: 1 + bool(len(rows))])
         ending, steps = run(optimizer, lambda: x @ P @ x / 2 + q @ x, max_seconds=seconds)
@@ -84,6 +87,8 @@ def _read_mps(path: Path) -> tuple:
     reader.readModel(str(path))
     lp = reader.getLp()
     entries, n = (lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_), lp.num_col_
-    A = scipy.sparse.vstack([scipy.sparse.csc_array(entries, (lp.num_row_, n)), scipy.sparse.eye(n)])
+    A = scipy.sparse.vstack(
+        [scipy.sparse.csc_array(entries, (lp.num_row_, n)), scipy.sparse.eye(n)]
+    )
     low, high = np.r_[lp.row_lower_, lp.col_lower_], np.r_[lp.row_upper_, lp.col_upper_]
     return scipy.sparse.csr_array((n, n)), np.array(lp.col_cost_), A, low, high

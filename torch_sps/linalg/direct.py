@@ -15,6 +15,8 @@ PRODUCT_LEAF = 512
 def cholesky(matrix: Tensor, least: float | None = None) -> tuple[Tensor, Tensor]:
     """The factor of each matrix, and whether all its pivots exceed `least` times their diagonal."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
+    if least == 0:
+        return factor, failed == 0
     pivots = factor.diagonal(dim1=-2, dim2=-1).square()
     return factor, (failed == 0) & (pivots > _pivot_floor(matrix, least)).all(-1)
 

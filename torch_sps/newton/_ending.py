@@ -15,6 +15,8 @@ from ._iteration import Iteration
 
 #: The default tolerance. Its square is the share of the loss that may be left to gain.
 TOLERANCE = 1e-8
+#: That of the first-order check. The last digits are the decrement's to judge.
+_FIRST_ORDER = 1e-6
 #: A larger share of the loss is never put down to rounding. A step that gains less stays so near
 #: its start that the Hessian still holds.
 NEAR = 1e-4
@@ -54,7 +56,9 @@ def _first_order(iteration: Iteration, point: Point, size: float) -> Error:
     epsilon = max(iteration.epsilon, _SINGLE)
     candidate = Candidate(x, x[:0], point.gradient.double(), curvature, epsilon)
     units = Units(inverse(model.scales.double()), 0.0, _LEAST_FORCE * math.sqrt(size))
-    return first_order(Terms([], x), candidate, units)
+    return Error(
+        *(e * TOLERANCE / _FIRST_ORDER for e in first_order(Terms([], x), candidate, units))
+    )
 
 
 def is_saddle_or_plateau(iteration: Iteration, point: Point) -> bool:

@@ -57,21 +57,21 @@ def conclude(
     # Where only the damping has stopped the move, a move as long as x might gain this much.
     if dot((model.damping * answer.move).abs(), step.x.abs()) > _HIDDEN * size + noise:
         error = error.worse(Error(*[_HIDDEN**0.5] * 2))
-    if error.beyond_rounding <= TOLERANCE:
-        state.ceiling = 0.0
-        curvature = model.system.hessian.row_squares(end.x.double().square()).sqrt()
-        candidate = Candidate(end.x.double(), answer.y, gradient, curvature, model.epsilon)
+    measures = [state.level, decrement, max(answer.error, _SOLVED)]
+    record.note(measures, [noise + TOLERANCE * decrement, *measures[1:]])
+    may_end = error.value <= TOLERANCE or (record.idle and error.beyond_rounding <= TOLERANCE)
+    if may_end:
+        state.ceiling, x = 0.0, end.x.double()
+        curvature = model.system.hessian.row_squares(x.square()).sqrt()
+        candidate = Candidate(x, answer.y, gradient, curvature, model.epsilon)
         error = error.worse(first_order(step.terms, candidate, answer.scales.units(state.extent)))
     if tolerance_grad is not None:
         is_met = (
             share == 1 and norm(gradient + pull) <= tolerance_grad and answer.error <= TOLERANCE
         )
         error = error._replace(value=0.0 if is_met else max(error.value, 2 * TOLERANCE))
-    elif error.beyond_rounding <= TOLERANCE and (away := _from_saddle(step, report)) is not None:
+    elif may_end and (away := _from_saddle(step, report)) is not None:
         error, end = Error(math.inf, math.inf), away
-
-    measures = [state.level, decrement, max(answer.error, _SOLVED)]
-    record.note(measures, [noise + TOLERANCE * decrement, *measures[1:]])
     record.judge(error, TOLERANCE, record.idle >= _PATIENCE)
     step.adapt_damping(report)
     if record.status == NOISE:

@@ -12,7 +12,7 @@ from ._system import System
 #: The default tolerance of the check. Its square is the share of the objective left to gain.
 TOLERANCE = 1e-7
 #: The least λ that a first model gets. A move beyond its reciprocal waits for the next step.
-FIRST_DAMPING = 1e-8
+FIRST_DAMPING = 1e-10
 
 
 class Model(NamedTuple):

@@ -143,9 +143,28 @@ class _Rounds:
                 return count, self._relative(restoring) if left < _BLIND else left
             if count < budget:
                 parts = envelope_hessian(self.terms, self.shifted, self.mu, self.scales.rows)
-                direction = model.system.factor(model.damping + self.proximal, parts)(-gradient)
+                shift = model.damping + self.proximal
+                if not self.direct:
+                    shift += self._affine_scaling(gradient)
+                direction = model.system.factor(shift, parts)(-gradient)
                 blind = not self._advance(direction, dot(gradient, direction))
         return budget, None
+
+    def _affine_scaling(self, gradient: Tensor) -> Tensor:
+        """The curvature at which an entry's force would take it just to its kink (Coleman and Li).
+
+        Without it entries overshoot, the line search is short, and kinks are found few by few.
+        """
+        curvature = torch.zeros_like(gradient)
+        for block, v, mu in zip(
+            self.terms.blocks, *map(self.terms.split, (self.shifted, self.mu)), strict=True
+        ):
+            if (index := block.index) is not None and (kinks := block.kinks):
+                force = gradient[index]
+                distance = torch.minimum((v - kinks.left).abs(), (v - kinks.right).abs())
+                own = (force.abs() / distance).minimum(1 / mu).nan_to_num_(0.0)
+                curvature[index] += own * ~kinks.holds(v, mu)
+        return curvature
 
     def _advance(self, direction: Tensor, descent: float) -> bool:
         """Go to the minimum along a direction. Returns False if rounding hid the descent."""

@@ -17,7 +17,7 @@ _OUTGROWN = 30
 #: How far μ may fall below its natural size before rounding swamps a prox's derivative: for an
 #: elementwise formula, and for the other formulas.
 MOST_PENALTY, _MOST_COUPLED_PENALTY = 1e13, 1e9
-#: No force counts as more than so many times the median.
+#: No cost counts as more than so many times the median.
 _OUTSIZED = 1e3
 #: This share of the natural sizes is as good as zero.
 _NOTHING = 1e-9
@@ -39,7 +39,14 @@ class Scales:
         image = terms.image(x)
         distances = terms.each(_distance, image)
         actual = self._forces(terms.each(_at_least_the_slope, image, y))
-        forces = self._capped(actual)
+        # One huge cost must not set the scale of all the others.
+        costs = (gradient.square() + (curvature * x).square()) / prior
+        self._counted = (
+            (_OUTSIZED**2 * median(costs) * prior / gradient.square())
+            .nan_to_num_(1.0)
+            .clamp_(max=1)
+        )
+        forces = self._counted * actual
         shape = _balanced(terms, forces, prior)
         weights, extents, lengths = inverse(shape), x.abs(), [0.0]
         for block, distance in zip(terms.blocks, terms.split(distances), strict=True):
@@ -84,7 +91,7 @@ class Scales:
         return (self.steps / penalty).maximum(self._least_steps)
 
     def are_outgrown(self, x: Tensor, y: Tensor) -> bool:
-        return self._extent(x, self._capped(self._forces(y))) > _OUTGROWN * self._reach
+        return self._extent(x, self._counted * self._forces(y)) > _OUTGROWN * self._reach
 
     def length(self, move: Tensor) -> float:
         """The largest entry of a move, in units of that variable's size."""
@@ -92,11 +99,6 @@ class Scales:
 
     def _extent(self, x: Tensor, forces: Tensor) -> float:
         return max(_mean(self.metric * x.square()), _mean(forces / self.metric))
-
-    def _capped(self, forces: Tensor) -> Tensor:
-        """One huge cost must not set the scale of all the others."""
-        prior = self._given[2]
-        return forces.minimum(_OUTSIZED**2 * median(forces / prior) * prior)
 
     def _forces(self, y: Tensor) -> Tensor:
         """The sum of the squares of the forces on each variable."""

@@ -93,10 +93,11 @@ class ProximalStep:
         self.scales = Scales(self.terms, self.x, y, self.gradient, system.diagonal, prior)
         model, answer = self._solve(system, y, epsilon)
         # Only the damping ends a move along a ray. A loss that bends down makes that a short one.
+        # A first move is long whenever x starts at zero.
         damped = dot(answer.move, model.damping * answer.move)
         curved = dot(answer.move, system.hessian.times(answer.move))
         is_long = self.scales.length(answer.move) > _LONG_MOVE and damped > curved
-        if is_long or curved < self.start.loss < 0:
+        if (is_long and not is_first) or curved < self.start.loss < 0:
             self.diagnose(model, answer.move)
         target = structured(self.terms, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
@@ -194,11 +195,12 @@ class ProximalStep:
         return state.damping * metric + least
 
     def _held_entries(self, y: Tensor) -> Tensor:
-        held = (self.x == self.lower) | (self.x == self.upper)
+        on_bound = (self.x == self.lower) | (self.x == self.upper)
+        held = on_bound & (self.terms.matrix.adjoint(y) != 0)
         for block in self.terms.blocks:
-            if (index := block.index) is not None:
+            if (index := block.index) is not None and not block.is_bound:
                 held[index] |= self.x[index] == 0
-        return held & (self.terms.matrix.adjoint(y) != 0)
+        return held
 
     def _search(
         self, model: Model, target: Tensor, predicted: float, is_first: bool

@@ -23,6 +23,8 @@ ULPS = 8
 #: Terms that all vanish leave 0/0, so every entry has at least this share of the typical terms
 #: (Arioli, Demmel and Duff). The typical ones are at least this share of the largest.
 _FLOOR = 1e-4
+#: Entries that an operator couples have the same units, and at least this share of their mean.
+_COUPLED = 0.01
 #: A gradient of so many times its curvature term has a constant in it, and so cannot vanish.
 _CONSTANT = 30
 #: What counts of terms that a mere shift of x would inflate.
@@ -102,6 +104,10 @@ def first_order(
         return Error(*map(float, backward_error(gradient, forces, force_noise)))
     if terms.couples:  # an SVD or a sort spreads its rounding over the whole slice
         force_noise += rounding * matrix.column_squares(terms.pooled(y.abs()).square()).sqrt()
+        slices = terms.pooled(
+            y.abs().where(matrix.row_squares((~may_vanish).double()) == 0, math.nan)
+        )
+        forces += _COUPLED * matrix.column_squares(slices.nan_to_num(0.0).square()).sqrt()
     image, (values, row_noise) = terms.image(x), _row_terms(terms, x, units, rounding)
     # What a step along the gradient would gain, were it not for the regularizers.
     gain = dot(slopes * x.abs(), (slopes / curvature).nan_to_num_(0.0).clamp_(max=1))
@@ -155,7 +161,10 @@ def _row_terms(terms: Terms, x: Tensor, units: Units, rounding: float) -> tuple[
     values, rows = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, units.sizes))
     typical = _typical(values, True, rows, units.least_x)
     values += terms.offset.abs()
-    return values + _FLOOR * typical, rounding * (values + terms.pooled(values) + typical)
+    pooled = terms.pooled(values)
+    return values.maximum(_COUPLED * pooled) + _FLOOR * typical, rounding * (
+        values + pooled + typical
+    )
 
 
 def _typical(terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: float) -> Tensor:

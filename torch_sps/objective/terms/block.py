@@ -94,15 +94,19 @@ class Terms:
 
     def __init__(self, blocks: Sequence[Block], like: Tensor) -> None:
         self.blocks, self.like = blocks, like
-        self.matrix = Stacked([block.matrix for block in blocks], len(like))
+        parts = [block.matrix for block in blocks]
+        self.matrix = parts[0] if len(parts) == 1 else Stacked(parts, len(like))
+        self._heights = [len(block.offset) for block in blocks]
         self.offset = joined([block.offset for block in blocks], like)
         self.couples = any(block.dims for block in blocks)
 
     def split(self, rows: Tensor) -> Sequence[Tensor]:
-        return rows.split_with_sizes(self.matrix.heights)
+        return rows.split_with_sizes(self._heights)
 
     def each(self, function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
         """`function(block, its rows of each vector)` for every block, end to end."""
+        if len(self.blocks) == 1:
+            return function(self.blocks[0], *vectors)
         arguments = zip(self.blocks, *map(self.split, vectors), strict=True)
         return joined([function(*own) for own in arguments], self.like)
 
@@ -119,7 +123,9 @@ class Terms:
         """`resolve` and `multiplier`, for one call of each prox."""
 
         def multiplier(block: Block, v: Tensor, mu: Tensor, point: Tensor) -> Tensor:
-            return block.kinks.multiplier(v, mu) if block.kinks else (v.to(block.dtype) - point) / mu
+            return (
+                block.kinks.multiplier(v, mu) if block.kinks else (v.to(block.dtype) - point) / mu
+            )
 
         points = self.resolve(v, mu)
         return points, self.each(multiplier, v, mu, points)
