@@ -14,8 +14,8 @@ from ending_problems import Outcome, run
 
 from torch_sps import AdaN, prox
 
-#: The files write infinity as this.
-INFINITY = 1e20
+#: The files write infinity as more than this.
+INFINITY = 1e19
 
 
 class Program(NamedTuple):
@@ -29,10 +29,13 @@ class Program(NamedTuple):
     high: np.ndarray
 
     def by_cvxpy(self) -> tuple[str, float]:
-        x, low, high = cp.Variable(len(self.q)), self.low > -np.inf, self.high < np.inf
+        x, equal = cp.Variable(len(self.q)), self.low == self.high
+        low, high = (self.low > -np.inf) & ~equal, (self.high < np.inf) & ~equal
         objective = self.q @ x + (cp.quad_form(x, self.P, True) / 2 if self.P.any() else 0)
-        rows = [self.A[low] @ x >= self.low[low], self.A[high] @ x <= self.high[high]]
-        problem = cp.Problem(cp.Minimize(objective), [row for row in rows if row.size])
+        rows = [self.A[low] @ x >= self.low[low]] if low.any() else []
+        rows += [self.A[high] @ x <= self.high[high]] if high.any() else []
+        rows += [self.A[equal] @ x == self.low[equal]] if equal.any() else []
+        problem = cp.Problem(cp.Minimize(objective), rows)
         tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 1000}
         problem.solve(**({"solver": "CLARABEL", **tight} if self.P.any() else {"solver": "HIGHS"}))
         return problem.status.removesuffix("_inaccurate"), problem.value

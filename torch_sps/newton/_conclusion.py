@@ -13,6 +13,7 @@ from torch_sps.run.record import NOISE, RUNNING, STALLED, Record
 from ._ending import NEAR, TOLERANCE, advice, error_at, is_stationary
 from ._escapes import off_plateau, past_singularity
 from ._iteration import Iteration, Outcome
+from ._quasi_newton import MOST_ITERATIONS
 from ._state import State
 from ._units import BY_CURVATURE
 
@@ -61,6 +62,10 @@ def conclude(
     gain = max(_GAIN * iteration.size(end.loss), noise)
     record.note([end.loss, end.gradient_norm], [gain, end.gradient_norm], effort)
     is_stuck = (point is start and not outcome.held_back) or record.idle >= _PATIENCE
+    # Towards a degenerate minimum of zero, the loss would go on falling by factors for ever.
+    has_vanished = abs(end.loss) < TOLERANCE**2 * iteration.first_loss
+    is_endless = has_vanished and outcome.iterations == MOST_ITERATIONS
+    is_stuck |= is_endless
 
     if tolerance_grad is not None and end.gradient_norm <= tolerance_grad:
         return end, None  # the next step says so, unless it can leave a saddle point
@@ -80,7 +85,8 @@ def conclude(
         record.reopen()
         return outward(lower), None
     is_stuck |= is_at_rest and error.beyond_rounding <= TOLERANCE
-    if record.judge(error, TOLERANCE, is_stuck, adapts_units and state.scaling != BY_CURVATURE):
+    may_retry = adapts_units and state.scaling != BY_CURVATURE and not is_endless
+    if record.judge(error, TOLERANCE, is_stuck, may_retry):
         state.scaling, state.next_strength = BY_CURVATURE, 0.0
     if record.status == STALLED:
         return _stall(iteration, outward(point), state, record, has_search)
