@@ -54,22 +54,25 @@ def _seek(
     base = point if is_clear else x
     scales = Scales(terms, base, 0 * terms.offset, gradient, curvature, prior)
     # From far enough away, the nearest feasible point shows a ray that stays in every set.
-    far, length = FAR / scales.length(direction), max(scales.length(x - base), 1.0) / FAR
-    for bend in _bends(field, x, gradient, scales):
-        ray = _nearest(sets, far * direction, prior, field.epsilon, bend)[0]
+    length, descent = max(scales.length(x - base), 1.0) / FAR, -field.at(base) / scales.metric
+    for guess, bend in _guesses(field, x, gradient, scales, direction, descent):
+        ray = _nearest(sets, FAR / scales.length(guess) * guess, prior, field.epsilon, bend)[0]
         if is_ray(terms, field, base, ray * length, scales.sizes, scales.steps):
             raise unbounded(field)
     return True
 
 
-def _bends(field: Field, x: Tensor, gradient: Tensor, scales: Scales) -> Iterator[Tensor | None]:
-    """Nothing, and then the Jacobian of B with rows of size one: it should be zero on the ray."""
-    yield None
+def _guesses(
+    field: Field, x: Tensor, gradient: Tensor, scales: Scales, direction: Tensor, descent: Tensor
+) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Directions, each with the Jacobian of B if the ray is to lie in its null space."""
+    yield direction, None
     if len(x) <= _FEW:
         lengths = scales.sizes * max(scales.length(x), 1.0)
         changes = torch.stack([field.at(x + move) - gradient for move in lengths.diag()], dim=1)
-        if is_finite(changes) and changes.any():
-            yield changes * inverse(changes.norm(dim=1))[:, None] / lengths
+        if is_finite(changes) and is_finite(descent) and descent.any():
+            bend = changes / lengths if changes.any() else None
+            yield from ((direction, bend), (descent, bend))
 
 
 def _nearest(

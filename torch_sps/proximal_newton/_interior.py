@@ -29,6 +29,8 @@ _USEFUL, _SHORTEST_STEP = 1e-4, 1e-8
 _TO_BOUNDARY = 0.995
 #: What keeps a row's weight finite, as a share of its natural step: at a kink, and for an equation.
 _KINK_SHIFT, _EQUATION_SHIFT = 1e-14, 1e-8
+#: The barrier drives x out along any ray that costs nothing, as far as the damping lets it.
+_LEAST_DAMPING = 1e-8
 
 
 class _Rows:
@@ -128,6 +130,7 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, Tensor] | None
     first = min(objective / len(terms.offset), scales.share)
     rows = _Rows(terms, terms.image(model.centre), scales.steps, first)
     move, slope, residual = torch.zeros_like(model.centre), model.gradient.clone(), 1.0
+    damping = model.damping.maximum(_LEAST_DAMPING * (scales.metric - model.system.diagonal))
     if not (pairs := float(rows.sides.sum())):
         return None
     for _ in range(_MOST_STEPS):
@@ -138,7 +141,7 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, Tensor] | None
             abs(dot(rows.y, rows.distance)), _USEFUL * objective
         ):
             break
-        solve = model.system.factor(model.damping, [rows.linearize()])
+        solve = model.system.factor(damping, [rows.linearize()])
         blocking = max(rows.follow(solve(-slope - terms.matrix.adjoint(rows.aim(None)))), 1)
         product = min(rows.gap(1 / blocking) / gap, 1) ** 3 * gap / pairs
         rows.d_slack /= math.sqrt(blocking)  # a predictor cut short overstates its second order
@@ -147,6 +150,6 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, Tensor] | None
             break
         rows.advance(t)
         move.add_(direction, alpha=t)
-        slope.add_(model.curved(direction), alpha=t)
+        slope.add_(model.system.hessian.times(direction) + damping * direction, alpha=t)
         residual *= 1 - t
     return (move, rows.multiplier()) if residual <= _USEFUL else None

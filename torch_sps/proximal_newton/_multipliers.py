@@ -41,6 +41,8 @@ _DIRECT_GAIN, _ITERATIVE_GAIN = 100, 5
 _HARD_ROUND = 8
 #: A line search ends at this share of the first slope, or this many times beyond Newton's step.
 _FLAT_ENOUGH, _LONGEST, _MOST_TRIALS = 0.01, 1e3, 60
+#: A miss that stays while it adds so many times their size to the multipliers will not go away.
+_HOPELESS = 1e6
 #: What a line search can no longer see, below this error, is rounding.
 _BLIND = 1e-3
 _EPSILON = torch.finfo(torch.float64).eps
@@ -99,7 +101,12 @@ class _Rounds:
                 if 1 / self.penalty < infeasibility <= model.least_conflict:
                     self.error = imbalance  # the multipliers would grow for ever, and to no avail
                     return True
-                refuse_infeasible(model.terms, self.shifted + self.origin, self.mu, model.epsilon)
+                # Either the multipliers or their increments tend to a certificate.
+                for v in (self.shifted, self.image):
+                    refuse_infeasible(model.terms, v + self.origin, self.mu, model.epsilon)
+                if infeasibility * self.penalty > _HOPELESS:
+                    self.w = torch.zeros_like(self.w)  # or they would overflow, step by step
+                    break
             self.w = self.y
             idle, least = 0 if self.error < least / 2 else idle + 1, min(least, self.error)
             at_rounding = idle >= _PATIENCE_AT_ROUNDING and self.error <= 100 * model.finest

@@ -17,7 +17,7 @@ _OUTGROWN = 30
 #: How far μ may fall below its natural size before rounding swamps a prox's derivative: for an
 #: elementwise formula, and for the other formulas.
 MOST_PENALTY, _MOST_COUPLED_PENALTY = 1e13, 1e9
-#: No cost counts as more than so many times the median.
+#: No cost, and no entry of x, counts as more than so many times the median.
 _OUTSIZED = 1e3
 #: This share of the natural sizes is as good as zero.
 _NOTHING = 1e-9
@@ -55,6 +55,9 @@ class Scales:
             else:
                 steps = block.matrix.row_squares(weights)
                 lengths.append(_mean(distance.square() * inverse(steps)))
+        extents = extents.minimum(
+            _OUTSIZED * median(extents * shape.sqrt()) * weights.sqrt()
+        ).where(curvature == 0, extents)
         length = math.sqrt(_mean(shape * extents.square()) + max(lengths))
         force = math.sqrt(_mean(forces * weights))
         # At zero there is no length yet, and without a loss no force. The rounds will find them.
@@ -75,7 +78,9 @@ class Scales:
         empty = float(distances.square().max()) / self.share if distances.any() else 1.0
         self.steps = terms.shared(own, empty)
         own = own.where(own > 0, self.steps)
-        self.rows, self._least_steps = (self.share * own).sqrt(), terms.each(_least_step, own)
+        beyond = terms.matrix.row_squares((x.abs() - extents).clamp_(min=0).square())
+        self.rows = (self.share * own).maximum(beyond).sqrt()
+        self._least_steps = terms.each(_least_step, own)
         self._reach = max(self.share, self._extent(x, forces))
 
     def at(self, x: Tensor, y: Tensor) -> "Scales":

@@ -42,8 +42,8 @@ _MARGIN = 0.8
 #: The share of the predicted reduction that the loss's excess over its tangent may take.
 _EXCESS = 0.9
 _MOST_TRIALS = 60
-#: A move of so many times x's size may be a ray.
-_LONG_MOVE = 30.0
+#: A move of so many times x's size may be a ray. At the start, that size may be far too small.
+_LONG_MOVE, _LONG_FIRST_MOVE = 30.0, 1e5
 
 
 @dataclasses.dataclass
@@ -93,11 +93,12 @@ class ProximalStep:
         self.scales = Scales(self.terms, self.x, y, self.gradient, system.diagonal, prior)
         model, answer = self._solve(system, y, epsilon)
         # Only the damping ends a move along a ray. A loss that bends down makes that a short one.
-        # A first move is long whenever x starts at zero.
         damped = dot(answer.move, model.damping * answer.move)
         curved = dot(answer.move, system.hessian.times(answer.move))
-        is_long = self.scales.length(answer.move) > _LONG_MOVE and damped > curved
-        if (is_long and not is_first) or curved < self.start.loss < 0:
+        long = _LONG_FIRST_MOVE if is_first else _LONG_MOVE
+        if (
+            self.scales.length(answer.move) > long and damped > curved
+        ) or curved < self.start.loss < 0:
             self.diagnose(model, answer.move)
         target = structured(self.terms, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x

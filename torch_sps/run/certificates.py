@@ -18,7 +18,7 @@ from torch_sps.objective.terms import Terms
 from .check import ULPS, backward_error
 
 #: The share of its terms that may be left of a sum that is to be zero.
-_EXACT = 1e-9
+_EXACT = 1e-8
 #: The least share of its terms that a sum must have to count as positive.
 _CLEAR = 1e-7
 #: A separation must also be this many times what is left of the sums that are to be zero.
@@ -100,7 +100,7 @@ def is_ray(
         slopes = terms.each(lambda b, *a: b.multiplier(*a) * (not b.op.is_constraint), v, long)
         penalties = dot(slopes, change)
         size = dot(slopes.abs(), change.abs()) + dot(gradient.abs(), ray.abs())
-        margin = max(float(miss) * _CLEAR / _EXACT, ULPS**2 * field.epsilon) * size
+        margin = max(100 * float(miss), ULPS**2 * field.epsilon) * size
         if dot(gradient, ray) + penalties < -margin:
             return _keeps_falling(field, x, gradient, ray, penalties)
     return False
