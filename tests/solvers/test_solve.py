@@ -148,12 +148,16 @@ def test_a_covariance_that_cannot_fit_is_refused():
         GaussNewton([x]).covariance(lambda: x - 1)
 
 
-def test_a_map_that_was_changed_in_place_is_explained():
+def test_a_map_that_was_changed_in_place_is_followed_between_runs_and_explained_within_one():
     x, matrix = zeros(2), torch.ones(1, 2, dtype=torch.float64)
     group = {"prox": prox.Box(2.0, 2.0), "map": lambda x: matrix @ x}
     optimizer = ProjectiveSplitting([x], regularizers=[group])
-    optimizer.solve(lambda: x.square().sum())
-    matrix.fill_(2.0)
+    for value in (1.0, 2.0):
+        matrix.fill_(value)
+        assert optimizer.solve(lambda: x.square().sum()).solved
+        assert x.tolist() == pytest.approx([1 / value] * 2)
+    optimizer.step(lambda: (x - 1).square().sum() + x[0])
+    matrix.fill_(3.0)
     with pytest.raises(ValueError, match="must stay the same"):
         optimizer.solve(lambda: x.square().sum())
 

@@ -15,7 +15,7 @@ from torch_sps.run.record import RUNNING, Record
 from ._ending import NOT_FINITE, SLOW, check, redundancy
 from ._escapes import MOST_PARAMETERS, lower_point
 from ._jacobians import Matrix, linearize
-from ._scale import choose_scale, first_damping, remember_sizes
+from ._scale import choose_scale, first_damping, have_like_units, remember_sizes
 from ._search import Problem, Start, search, squares
 from ._state import State
 
@@ -170,12 +170,14 @@ def _advance(
     state, retried = whole[chosen], _tensor(record.retried, chosen)[chosen]
     norms, new = start.jacobian.norms, state.damping == 0
     state.sizes = remember_sizes(state.sizes, start.x, norms, start.loss)
-    scale = choose_scale(problem.space, norms, state.sizes)
+    if (unknown := state.alike.isnan()).any():
+        state.alike[unknown] = have_like_units(norms, state.sizes)[unknown].to(norms)
+    scale = choose_scale(norms, state.sizes, state.alike > 0)
     # A start may be special, as one with an amplitude of zero is.
     if (early := (state.redundant > 0) & (state.age < _EARLY)).any():
         state.redundant[early] = state.redundant[early].minimum(redundancy(problem, start[early]))
     if new.any():
-        state.damping[new] = first_damping(problem.space, norms, scale)[new]
+        state.damping[new] = first_damping(norms, scale, state.alike > 0)[new]
     # The columns' own norms hold no parameter back more than another.
     x, is_due, is_stuck, trials = search(
         problem, start, state, scale.where(~retried[:, None], norms)

@@ -3,10 +3,14 @@
 import torch
 from torch import Tensor
 
-from torch_sps.objective.residuals import Space
+from torch_sps.linalg.vectors import median
 
 #: No entry is damped by more than this many times the norm of its column.
 MOST_SCALE = 1e8
+#: The parameters that it takes to compare two variances.
+_MANY = 32
+#: The share of JᵀJ's diagonal that the first λ adds: at most, and in like units typically.
+_FIRST, _FIRST_IF_ALIKE = 0.1, 1e-3
 
 
 def remember_sizes(sizes: Tensor, x: Tensor, norms: Tensor, loss: Tensor) -> Tensor:
@@ -19,27 +23,29 @@ def remember_sizes(sizes: Tensor, x: Tensor, norms: Tensor, loss: Tensor) -> Ten
     return torch.where(sizes > 0, sizes, (effect / norms).nan_to_num(0, 0))
 
 
-def is_network(space: Space) -> bool:
-    """Whether this is one fit of many parameters, some of them in matrices."""
-    has_matrix = any(param.dim() > 1 for param in space.params.tensors)
-    return has_matrix and space.count == 1 and space.start.shape[1] > 32
+def have_like_units(norms: Tensor, sizes: Tensor) -> Tensor:
+    """Whether the parameters' sizes say nothing of their units, as for the weights of a network.
+
+    In unlike units a large parameter has a small column, so that the products vary less than the
+    columns do. That can be measured only on many.
+    """
+    is_live = (norms > 0) & (sizes > 0)
+    logs = torch.stack([norms, norms * sizes]).log().where(is_live, torch.nan)
+    columns, products = (logs - logs.nanmean(2, keepdim=True)).square().nanmean(2)
+    return (columns < products) & (is_live.sum(1) > _MANY)
 
 
-def choose_scale(space: Space, norms: Tensor, sizes: Tensor) -> Tensor:
-    """Damp equal relative changes alike, or in a network equal changes within a tensor.
+def choose_scale(norms: Tensor, sizes: Tensor, alike: Tensor) -> Tensor:
+    """Damp equal relative changes alike, or in like units no change less than the typical one.
 
     The columns' norms alone (Moré's scale) let a parameter with little effect leap to where it has
-    none. The size of a single weight, on the other hand, means nothing.
+    none.
     """
-    if is_network(space):
-        parts = norms.split(space.params.sizes, 1)
-        return torch.cat([part.square().mean().sqrt().expand_as(part) for part in parts], 1)
     relative = ((norms * sizes).amax(1, keepdim=True) / sizes).nan_to_num(0)
-    return relative.clamp(norms, MOST_SCALE * norms)
+    relative = relative.clamp(norms, MOST_SCALE * norms)
+    return norms.maximum(median(norms)).where(alike[:, None], relative) if alike.any() else relative
 
 
-def first_damping(space: Space, norms: Tensor, scale: Tensor) -> Tensor:
-    """The λ that adds at most a tenth to JᵀJ's diagonal, or in a network about a thousandth."""
-    if is_network(space):
-        return norms.new_full((1,), 1e-3)
-    return 0.1 * (norms / scale).nan_to_num(1.0).amin(1).clamp(min=1 / MOST_SCALE).square()
+def first_damping(norms: Tensor, scale: Tensor, alike: Tensor) -> Tensor:
+    least = (norms / scale).nan_to_num(1.0).amin(1).clamp(min=1 / MOST_SCALE)
+    return (_FIRST * least.square()).masked_fill(alike, _FIRST_IF_ALIKE)

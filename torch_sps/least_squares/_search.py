@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_sps.objective.residuals import Residuals, Space
 
 from ._jacobians import Jacobian, Solver
-from ._scale import MOST_SCALE, is_network
+from ._scale import MOST_SCALE
 from ._state import PerFit, State
 
 #: A step is refused if the correction for its curvature is longer than this share of it.
@@ -90,7 +90,7 @@ def squares(rows: Tensor) -> Tensor:
 
 def search(problem: Problem, start: Start, state: State, scales: Tensor) -> Outcome:
     """Step where a step can be found, and update the state's loss, damping and predicted."""
-    x, noise = start.x.clone(), state.noise
+    x, noise, alike = start.x.clone(), state.noise, state.alike > 0
     pending = torch.ones_like(start.free[:, 0])
     is_due, is_stuck = ~pending, ~pending
     floor, enough = start.noise.square() / 4, problem.tolerance**2 * start.loss
@@ -106,7 +106,9 @@ def search(problem: Problem, start: Start, state: State, scales: Tensor) -> Outc
         is_due[rows[last]], is_stuck[rows[idle]], pending[rows[last | idle]] = True, True, False
         if idle.all():
             break
-        end, loss, ratio = _attempt(problem, here, end, solve, scale, noise[rows], ~idle)
+        end, loss, ratio = _attempt(
+            problem, here, end, solve, scale, noise[rows], ~idle, alike[rows]
+        )
         taken = (ratio >= _ACCEPTED) & ~idle
         done = rows[taken]
         x[done], state.loss[done], state.predicted[done] = end[taken], loss[taken], predicted[taken]
@@ -154,6 +156,7 @@ def _attempt(
     scale: Tensor,
     noise: Tensor,
     wanted: Tensor,
+    alike: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Bend a step along the valley. Return its end, the loss there, and actual ÷ expected gain.
 
@@ -175,7 +178,7 @@ def _attempt(
     correction = solve(error)
     length, bend = squares(step * scale), squares(correction * scale)
     straight = torch.ones_like(wanted)
-    if not is_network(problem.space):  # there, no single weight is worth protecting
+    if not alike.all():  # among those, no single weight is worth protecting
         straight = (bend <= _MOST_BEND**2 * length) | (
             here.loss - loss + noise >= _AS_PREDICTED * expected
         )
@@ -187,6 +190,7 @@ def _attempt(
         if (leap & wanted & straight).any():
             early = solve(probe(here.admit(problem.space, here.x + step * _EARLY))[1]) / _EARLY**2
             straight &= ~leap | (squares(early * scale) <= _MOST_BEND**2 * length)
+        straight |= alike
 
     aim, misses = here.loss - expected, torch.zeros_like(loss)
     points, targets = [end], [end + correction]

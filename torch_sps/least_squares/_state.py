@@ -38,6 +38,8 @@ class State(PerFit):
     age: Tensor
     #: The fewest combinations of the parameters that had no effect in one of the first steps.
     redundant: Tensor
+    #: 1 if the parameters have like units, 0 if not, and NaN before that is measured.
+    alike: Tensor
     #: How large each parameter has lately been, as (fits, n).
     sizes: Tensor
 
@@ -62,6 +64,7 @@ class State(PerFit):
 _FRESH = {
     **dict.fromkeys(("cause", "damping", "noise", "age"), 0.0),
     **dict.fromkeys(("loss", "predicted", "redundant"), math.inf),
+    "alike": math.nan,
 }
 #: Format 2 kept a float64 table as bytes. These are the rows that still have a meaning.
 _FORMAT_2 = {"status": 0, "cause": 1, "damping": 2, "loss": 3, "noise": 4, "predicted": 5}

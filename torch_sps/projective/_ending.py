@@ -74,10 +74,8 @@ class Ending:
         control.check_due = control.level * min(
             max(tolerance / (error.value or 1), _LATEST), _SOONEST
         )
-        # The extrapolation's normal equations cost a third of the digits, or at worst a half.
-        if not is_inquiry or error.beyond_rounding <= self.space.eps ** (
-            1 / 2 if is_stuck else 2 / 3
-        ):
+        # The extrapolation's normal equations cost a third of the digits.
+        if not is_inquiry or error.beyond_rounding <= self.space.eps ** (2 / 3):
             error = error._replace(beyond_rounding=0.0 if is_inquiry else math.inf)
         record.judge(error, tolerance, is_stuck)
         if is_inquiry:

@@ -15,6 +15,9 @@ from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.run import certificates
 from torch_sps.run.check import SHIFTABLE, Candidate, Error, Units, first_order
 
+#: An iterate is a difference of several trials, and has their rounding errors.
+_MAGNIFIED = 4
+
 
 class Whole:
     def __init__(self, space: Space, layout: Layout, is_game: bool) -> None:
@@ -41,7 +44,7 @@ class Whole:
         # Half of the digits below the largest x of the run, an entry is as good as zero.
         units = Units(sizes, *(math.sqrt(epsilon) * float(scaled.max()) for scaled in least))
         # No Hessian tells here how far the solution is, so the curvature counts for little.
-        candidate = Candidate(x, y, gradient, terms, epsilon)
+        candidate = Candidate(x, y, gradient, terms, _MAGNIFIED * epsilon)
         return first_order(reading.terms, candidate, units, self.is_game, trust=SHIFTABLE)
 
     def refuse_unsolvable(

@@ -8,12 +8,13 @@ from torch import Tensor
 from torch_sps.linalg.spectral import Subspace
 from torch_sps.linalg.vectors import dot, norm
 from torch_sps.objective.smooth import Point
-from torch_sps.objective.terms import Block
+from torch_sps.objective.terms import Block, is_built_in
 from torch_sps.run.check import ULPS, Candidate, Error, first_order
 from torch_sps.run.record import NOISE, STALLED, Record
 
 from ._jacobians import envelope_hessian
 from ._model import TOLERANCE
+from ._multipliers import FORCING
 from ._step import SLIGHT_DAMPING, ProximalStep, Report
 
 #: Steps in a row without progress.
@@ -43,10 +44,10 @@ def conclude(
     decrement = (predicted + unforeseen) * max(1.0, state.damping / SLIGHT_DAMPING)
     # The error that a rough solution leaves may be what keeps the decrement up.
     state.ceiling = 1.0 if decrement < state.decrement / 2 else answer.error / 10
+    if max(state.error, answer.error) <= FORCING:  # an infeasible point's objective says nothing
+        state.level += end.loss - step.start.loss + dot(pull, taken)
     state.decrement, state.error = decrement, answer.error
     state.extent = max(state.extent, step.scales.share, answer.scales.share)
-    if answer.error <= max(_SOLVED, model.epsilon):  # an infeasible objective says nothing
-        state.level += end.loss - step.start.loss + dot(pull, taken)
 
     natural = answer.scales.share * len(move)
     objective = abs(end.loss) + dot(answer.y.abs(), answer.points.abs())
@@ -55,15 +56,22 @@ def conclude(
     size = min(objective, natural) + TOLERANCE**2 * natural + _NOTHING * state.extent
     error = Error(math.sqrt(decrement / size), math.sqrt(max(decrement - noise, 0.0) / size))
     # Where only the damping has stopped the move, a move as long as x might gain this much.
-    if dot((model.damping * answer.move).abs(), step.x.abs()) > _HIDDEN * size + noise:
+    is_flat = dot((model.damping * answer.move).abs(), step.x.abs()) > _HIDDEN * size + noise
+    if is_flat:
         error = error.worse(Error(*[_HIDDEN**0.5] * 2))
-    measures = [state.level, decrement, max(answer.error, _SOLVED)]
+    # Along a direction that the precision cannot resolve, the objective may creep down for ever.
+    creeps = is_flat and state.damping <= ULPS * model.epsilon
+    measures = [math.inf if creeps else state.level, decrement, max(answer.error, _SOLVED)]
     record.note(measures, [noise + TOLERANCE * decrement, *measures[1:]])
     may_end = error.value <= TOLERANCE or (record.idle and error.beyond_rounding <= TOLERANCE)
     if may_end:
         state.ceiling, x = 0.0, end.x.double()
         curvature = model.system.hessian.row_squares(x.square()).sqrt()
-        candidate = Candidate(x, answer.y, gradient, curvature, model.epsilon)
+        # The method knows a user's prox by differences, which costs a third of its digits.
+        users = [
+            torch.finfo(b.dtype).eps ** (2 / 3) for b in step.terms.blocks if not is_built_in(b.op)
+        ]
+        candidate = Candidate(x, answer.y, gradient, curvature, max([model.epsilon, *users]))
         error = error.worse(first_order(step.terms, candidate, answer.scales.units(state.extent)))
     if tolerance_grad is not None:
         is_met = (

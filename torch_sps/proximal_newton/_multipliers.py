@@ -29,7 +29,7 @@ _BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
 #: Rounds in a row that do not halve the error: anywhere, and within 100 times the finest.
 _PATIENCE, _PATIENCE_AT_ROUNDING = 20, 2
 #: Every model gains at least this factor.
-_FORCING = 0.01
+FORCING = 0.01
 #: The error below which the interior-point method would find no better start.
 _NEAR = 1e-5
 #: The first penalty is at least the first of these, and at most the others: when systems are
@@ -57,8 +57,8 @@ def solve(model: Model, y: Tensor, scales: Scales, ceiling: float) -> Answer:
     """
     direct = model.system.is_direct(model.terms.matrix)
     rounds = _Rounds(model, torch.zeros_like(model.centre), y, scales, direct)
-    goal = rounds.error * (min(rounds.error, _FORCING) if direct else _FORCING)
-    goal = max(min(goal, _FORCING, ceiling), model.finest)
+    goal = rounds.error * (min(rounds.error, FORCING) if direct else FORCING)
+    goal = max(min(goal, FORCING, ceiling), model.finest)
     if direct and rounds.error > _NEAR and len(y) and all(b.kinks for b in model.terms.blocks):
         # Newton's method finds a few kinks in a step. A central path is the way to many.
         if y.any() and rounds.run(goal, _WARM_BUDGET):

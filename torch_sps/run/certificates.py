@@ -101,8 +101,10 @@ def is_ray(
         penalties = dot(slopes, change)
         size = dot(slopes.abs(), change.abs()) + dot(gradient.abs(), ray.abs())
         margin = max(100 * float(miss), ULPS**2 * field.epsilon) * size
-        if dot(gradient, ray) + penalties < -margin:
-            return _keeps_falling(field, x, gradient, ray, penalties)
+        if dot(gradient, ray) + penalties < -margin and _keeps_falling(
+            field, x, gradient, ray, penalties
+        ):
+            return True
     return False
 
 

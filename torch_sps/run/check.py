@@ -127,7 +127,9 @@ def first_order(
         own += _low((own * units.sizes)[is_inflated & (own > force_noise / SHIFTABLE)]) * per_size
         least = _FLOOR * typical.where(slopes == 0, units.least_force * per_size)
         sizes = forces.minimum(own / _SURVIVING + least).where(is_inflated, forces)
-        stationarity = backward_error(gradient + matrix.adjoint(y), sizes, force_noise)
+        residual = gradient + matrix.adjoint(y)
+        strict = backward_error(residual, sizes, force_noise).beyond_rounding
+        stationarity = backward_error(residual, forces, force_noise).worse(Error(strict, strict))
         feasibility = backward_error(image - points, values, row_noise)
         # A large multiplier makes a small miss costly, so the misses' worth is held to the
         # objective's terms.
