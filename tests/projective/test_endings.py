@@ -28,7 +28,7 @@ def start(values, operators=(), dtype=torch.float64, **options):
 
 
 def finish(optimizer, closure=None):
-    for _ in range(3000):
+    for _ in range(5000):
         optimizer.step(closure)
         if optimizer.converged:
             return optimizer.status

@@ -171,7 +171,7 @@ def _advance(
     norms, new = start.jacobian.norms, state.damping == 0
     state.sizes = remember_sizes(state.sizes, start.x, norms, start.loss)
     if (unknown := state.alike.isnan()).any():
-        state.alike[unknown] = have_like_units(norms, state.sizes)[unknown].to(norms)
+        state.alike[unknown] = have_like_units(start.jacobian, state.sizes)[unknown].to(norms)
     scale = choose_scale(norms, state.sizes, state.alike > 0)
     # A start may be special, as one with an amplitude of zero is.
     if (early := (state.redundant > 0) & (state.age < _EARLY)).any():

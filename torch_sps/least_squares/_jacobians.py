@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_sps.foundation.memory import refuse_unless_it_fits
 from torch_sps.linalg.direct import cholesky, substitute
 from torch_sps.linalg.krylov import conjugate_gradients, identity
-from torch_sps.linalg.vectors import norm, random_signs
+from torch_sps.linalg.vectors import inverse, norm, random_signs
 from torch_sps.objective.residuals import Residuals
 
 Solver = Callable[[Tensor], Tensor]
@@ -31,6 +31,8 @@ _INEXACT, _MOST_ITERATIONS, _MOST_AT_THE_END = 0.01, 200, 2000
 _PROBES = 8
 #: A pivot of so many ulps still has three digits.
 _LEAST_PIVOT = 1000
+#: A column is all but a combination of the others if its pivot has lost half of its digits.
+_INDEPENDENT = 1e-8
 #: From this size on, AAᵀ is built from halves, which spares the work of the upper triangle.
 _HALVES = 256
 
@@ -68,6 +70,10 @@ class Products:
 
     def vjp(self, weights: Tensor) -> Tensor:
         return self._residuals.vjp(weights)
+
+    def is_redundant(self) -> Tensor:
+        """Whether some columns are all but combinations of the others, or that is not known."""
+        return torch.ones_like(self.norms[:, 0], dtype=torch.bool)
 
     def terms(self, r: Tensor) -> Tensor:
         """|J|ᵀ|r|, or here its bound by Cauchy and Schwarz."""
@@ -147,6 +153,16 @@ class Matrix:
 
     def vjp(self, weights: Tensor) -> Tensor:
         return (weights[:, None] @ self.columns.mT)[:, 0]
+
+    def is_redundant(self) -> Tensor:
+        if self._gram is None:
+            return torch.ones_like(self.norms[:, 0], dtype=torch.bool)
+        weights = inverse(self.norms)
+        return ~_cholesky(
+            _weighted(self._gram, weights) + torch.diag_embed(weights == 0),
+            0 * weights[:, 0],
+            _INDEPENDENT,
+        )[1]
 
     def terms(self, r: Tensor) -> Tensor:
         return (r.abs()[:, None] @ self.columns.abs().mT)[:, 0]

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torch_sps.linalg.vectors import median
 
+from ._jacobians import Jacobian
+
 #: No entry is damped by more than this many times the norm of its column.
 MOST_SCALE = 1e8
 #: The parameters that it takes to compare two variances.
@@ -23,16 +25,19 @@ def remember_sizes(sizes: Tensor, x: Tensor, norms: Tensor, loss: Tensor) -> Ten
     return torch.where(sizes > 0, sizes, (effect / norms).nan_to_num(0, 0))
 
 
-def have_like_units(norms: Tensor, sizes: Tensor) -> Tensor:
-    """Whether the parameters' sizes say nothing of their units, as for the weights of a network.
+def have_like_units(jacobian: Jacobian, sizes: Tensor) -> Tensor:
+    """Whether no single parameter's size means anything, as for the weights of a network.
 
-    In unlike units a large parameter has a small column, so that the products vary less than the
-    columns do. That can be measured only on many.
+    Then the data leave many undetermined, and the sizes say nothing of the units. In unlike units a
+    large parameter has a small column, so that the products vary less than the columns do.
     """
+    norms = jacobian.norms
     is_live = (norms > 0) & (sizes > 0)
+    if not (are_many := is_live.sum(1) > _MANY).any():
+        return are_many
     logs = torch.stack([norms, norms * sizes]).log().where(is_live, torch.nan)
     columns, products = (logs - logs.nanmean(2, keepdim=True)).square().nanmean(2)
-    return (columns < products) & (is_live.sum(1) > _MANY)
+    return are_many & (columns < products) & jacobian.is_redundant()
 
 
 def choose_scale(norms: Tensor, sizes: Tensor, alike: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """A matrix G: dense, sparse, a choice of entries, a stack of those, or known by its products."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -73,8 +73,9 @@ class Matrix:
 
 
 def _estimate_squares(product: Operator, weights: Tensor) -> Tensor:
-    probes = random_normal(weights, len(weights), _PROBES)
-    return product(weights.sqrt()[:, None] * probes).square().mean(1)
+    roots = weights.sqrt()
+    squares = (product(roots * random_normal(roots, seed)).square_() for seed in range(_PROBES))
+    return functools.reduce(Tensor.add_, squares) / _PROBES
 
 
 class Products(Matrix):
@@ -98,7 +99,7 @@ class Dense(Matrix):
     def __init__(self, entries: Tensor) -> None:
         self.entries, self.shape = entries, (entries.shape[0], entries.shape[1])
 
-    @cached_property
+    @functools.cached_property
     def _squares(self) -> Tensor:
         return self.entries.square()
 
@@ -148,27 +149,27 @@ class Sparse(Matrix):
         self._starts = _starts(rows, shape[0])
         self._pairs: dict[int, list[tuple[Tensor, Tensor]]] = {}
 
-    @cached_property
+    @functools.cached_property
     def _compressed(self) -> Tensor:
         return _compress(self._starts, self.columns, self.values, self.shape)
 
-    @cached_property
+    @functools.cached_property
     def _transposed(self) -> Tensor:
         order = self.columns.argsort(stable=True)
         starts = _starts(self.columns, self.shape[1])
         return _compress(starts, self.rows[order], self.values[order], self.shape[::-1])
 
-    @cached_property
+    @functools.cached_property
     def _squares(self) -> tuple[Tensor, Tensor]:
         first, second = self._compressed, self._transposed
         return _refill(first, first.values().square()), _refill(second, second.values().square())
 
-    @cached_property
+    @functools.cached_property
     def _longest(self) -> int:
         """The most entries in one row."""
         return int(self._starts.diff().max())
 
-    @cached_property
+    @functools.cached_property
     def span(self) -> float:  # type: ignore[override]
         if not len(self.values):
             return 0

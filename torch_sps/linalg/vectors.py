@@ -39,10 +39,10 @@ def random_signs(like: Tensor, seed: int = 0) -> Tensor:
     return (2 * bits - 1).to(like)
 
 
-def random_normal(like: Tensor, *shape: int, seed: int = 0) -> Tensor:
+def random_normal(like: Tensor, seed: int = 0) -> Tensor:
     """The same with Gaussian entries, which unlike signs do not cancel in a row of differences."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(shape or like.shape, generator=generator, device="cpu").to(like)
+    return torch.randn(like.shape, generator=generator, device="cpu").to(like)
 
 
 def inverse(values: Tensor) -> Tensor:

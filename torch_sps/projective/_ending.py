@@ -12,8 +12,8 @@ from torch_sps.projective._steps import Steps
 from torch_sps.projective._trial import Terms, Trial
 from torch_sps.projective._whole import Whole, whole_of
 from torch_sps.regularizers.layout import Slot
-from torch_sps.run.check import UNKNOWN, Error
-from torch_sps.run.record import NOISE, RUNNING, Record
+from torch_sps.run.check import Error
+from torch_sps.run.record import NOISE, RUNNING, STALLED, Record
 
 #: A run has stalled when its residual has not halved in so many iterations.
 PATIENCE = 1500
@@ -21,6 +21,10 @@ PATIENCE = 1500
 _FIRST_INQUIRY = 30
 #: The next check comes when the residual has fallen as far as the error must, within these limits.
 _SOONEST, _LATEST = 0.5, 1e-3
+#: An estimate of more ulps than this is not rounding, so the check is spared.
+_NEAR_ROUNDING = 1e5
+#: An iterate mixes several trials and has their rounding errors: usually, and at worst, so many.
+_MAGNIFIED = {False: 4, True: 32}
 #: Once the parameters have grown so many times, a ray is sought without waiting.
 _RUNAWAY = 1e6
 
@@ -68,26 +72,38 @@ class Ending:
             control.is_feasible = self.whole.refuse_unsolvable(
                 self.field, self.trial.x, self.trial.x if runs_off else None, self.curvature
             )
-        error = self._check() if is_inquiry or control.level <= control.check_due else UNKNOWN
-        if error is UNKNOWN:
-            return
-        control.check_due = control.level * min(
-            max(tolerance / (error.value or 1), _LATEST), _SOONEST
-        )
-        # The extrapolation's normal equations cost a third of the digits.
-        if not is_inquiry or error.beyond_rounding <= self.space.eps ** (2 / 3):
-            error = error._replace(beyond_rounding=0.0 if is_inquiry else math.inf)
-        record.judge(error, tolerance, is_stuck)
         if is_inquiry:
             control.inquiry_due = control.iteration + max(int(idle) // 2, _FIRST_INQUIRY)
             control.metric_due = min(control.metric_due, control.iteration + 2)
-            if not error.beyond_rounding <= tolerance and self._is_noisy():
-                record.status = NOISE
+        if is_inquiry or control.level <= control.check_due:
+            error = self._estimate()
+            if is_stuck or error <= max(tolerance, _NEAR_ROUNDING * self.space.eps * is_inquiry):
+                error = self._judge(tolerance, is_inquiry, is_stuck)
+            record.error = error
+            control.check_due = control.level * min(
+                max(tolerance / (error or 1), _LATEST), _SOONEST
+            )
+        if is_inquiry and record.status in (RUNNING, STALLED) and self._is_noisy():
+            record.status = NOISE
 
-    def _check(self) -> Error:
-        trial, duals = self.trial, self._duals()
-        metric = self.steps.rho, self.peak, self.curvature
-        return self.whole.error(self.field, trial.x, trial.field, duals, *metric)
+    def _estimate(self) -> float:
+        """The error in norms, which is cheap and no larger than entry by entry."""
+        trial, steps = self.trial, self.steps
+        forces = trial.field.abs() + trial.normal.abs() + trial.pull.abs()
+        forces += self.curvature * (trial.x.abs() + math.sqrt(self.space.eps) * self.peak)
+        sizes = self.space.dots(
+            *((forces, forces * steps.rho), (self.peak, self.peak / steps.rho)),
+            dual=[(trial.image, trial.image / steps.tau)],
+        )
+        return math.sqrt(self.square / (sum(sizes) or 1.0))
+
+    def _judge(self, tolerance: float, is_inquiry: bool, is_stuck: bool) -> float:
+        trial, metric = self.trial, (self.steps.rho, self.peak, self.curvature, _MAGNIFIED[is_stuck])
+        value, beyond = self.whole.error(self.field, trial.x, trial.field, self._duals(), *metric)
+        # The extrapolation's normal equations cost a third of the digits.
+        is_rounding = is_inquiry and beyond <= max(tolerance, self.space.eps ** (2 / 3))
+        self.record.judge(Error(value, 0.0 if is_rounding else math.inf), tolerance, is_stuck)
+        return value
 
     def _duals(self) -> dict[tuple[Slot, str], Tensor]:
         space = self.space
@@ -107,12 +123,14 @@ class Ending:
         return self.space.dots((change, change * self.steps.rho))[0] > self.square / 9
 
     def _seems_unbounded(self) -> bool:
-        """Whether much of the residual pushes x further out."""
+        """Whether much of the residual pushes x further out, and would at twice the distance."""
         x, residual, rho = self.trial.x, self.trial.residual[: self.space.n], self.steps.rho
         slope, force, size = self.space.dots(
             (x, residual), (residual, residual * rho), (x, x / rho)
         )
-        return -slope > math.sqrt(force * size) / 4
+        if not -slope > math.sqrt(force * size) / 4:
+            return False
+        return self.space.dots((x, self.field.at(2 * x) - self.trial.field))[0] < -slope
 
     def _seems_infeasible(self) -> bool:
         """Whether the run's own duals put every feasible point further away than x is large."""

@@ -15,8 +15,8 @@ from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.run import certificates
 from torch_sps.run.check import SHIFTABLE, Candidate, Error, Units, first_order
 
-#: An iterate is a difference of several trials, and has their rounding errors.
-_MAGNIFIED = 4
+#: Up to so many variables and rows the maps are written out. Beyond, they would outweigh the state.
+_WRITTEN_OUT = 20_000
 
 
 class Whole:
@@ -34,6 +34,7 @@ class Whole:
         rho: Tensor,
         peak: Tensor,
         curvature: Tensor,
+        magnified: float,
     ) -> Error:
         """The check of a trial. `peak` is the largest |x| so far, and `curvature` the metric's."""
         x, gradient, sizes = map(self.gather, (x, gradient, rho.sqrt()))
@@ -44,7 +45,7 @@ class Whole:
         # Half of the digits below the largest x of the run, an entry is as good as zero.
         units = Units(sizes, *(math.sqrt(epsilon) * float(scaled.max()) for scaled in least))
         # No Hessian tells here how far the solution is, so the curvature counts for little.
-        candidate = Candidate(x, y, gradient, terms, _MAGNIFIED * epsilon)
+        candidate = Candidate(x, y, gradient, terms, magnified * epsilon)
         return first_order(reading.terms, candidate, units, self.is_game, trust=SHIFTABLE)
 
     def refuse_unsolvable(
@@ -75,7 +76,11 @@ class Whole:
 
     def _read(self, like: Tensor) -> Reading:
         tensors = [slot.param for slot in self._space.slots]
-        return Reading(self._layout, tensors, like, self._matrices)
+        is_small = (
+            len(like) + sum(math.prod(t.map.shape) for t in self._space.mapped if t.map)
+            <= _WRITTEN_OUT
+        )
+        return Reading(self._layout, tensors, like, self._matrices if is_small else None)
 
     def _field(self, field: Field) -> certificates.Field:
         space, loss = self._space, field.loss

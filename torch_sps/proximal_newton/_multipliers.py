@@ -181,7 +181,7 @@ class _Rounds:
             self.shifted,
             self.y,
         )
-        noise = _EPSILON * dot(direction.abs(), self.scales.forces)
+        noise = _EPSILON * dot(direction.abs(), self.scales.forces + self.model.gradient.abs())
         noise = 4 * (noise + dot(change.abs(), self.terms.each(_noise, start, self.mu)))
 
         def derivative(t: float) -> float:

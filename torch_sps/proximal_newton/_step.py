@@ -89,6 +89,8 @@ class ProximalStep:
 
     def take(self, y: Tensor, solver: str, epsilon: float, is_first: bool) -> Report:
         system = System(self._hessian(solver, epsilon), self.x, solver)
+        if not self.gradient.any() and all(block.op.is_constraint for block in self.terms.blocks):
+            y, self.state.ceiling = 0 * y, 0.0  # there is only the nearest feasible point to find
         prior = prior_weights(self.terms, self.gradient, system.diagonal)
         self.scales = Scales(self.terms, self.x, y, self.gradient, system.diagonal, prior)
         model, answer = self._solve(system, y, epsilon)

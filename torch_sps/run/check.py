@@ -117,7 +117,8 @@ def first_order(
 
     def error_with(y: Tensor) -> Error:
         points, y = terms.pair(image + steps * y, steps)
-        offered = _taking_up(terms, y, gradient + matrix.adjoint(y))
+        residual = gradient + matrix.adjoint(y)
+        offered = _taking_up(terms, y, residual - residual.clamp(-force_noise, force_noise))
         points, y = terms.pair(points + steps * offered, steps)
         # A constant on all costs or payoffs inflates the gradient and an equation's multiplier
         # alike. The other forces set the scale then. In a game it inflates the curvature too.

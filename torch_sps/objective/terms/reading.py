@@ -31,8 +31,9 @@ class Reading:
     """The terms of a layout that have an effect on x, which is `tensors` end to end."""
 
     def __init__(
-        self, layout: Layout, tensors: Sequence[Tensor], like: Tensor, cache: MatrixCache
+        self, layout: Layout, tensors: Sequence[Tensor], like: Tensor, cache: MatrixCache | None
     ) -> None:
+        """Without a `cache` for their entries, maps are known by their products alone."""
         sizes = (tensor.numel() * (2 if tensor.is_complex() else 1) for tensor in tensors)
         starts = dict(zip(tensors, itertools.accumulate([0, *sizes]), strict=False))
         self._all = (*layout.terms, *layout.mapped)
@@ -77,7 +78,7 @@ def _combination(rows: Tensor, total: Tensor) -> Tensor:
 
 
 def _read(
-    term: Term, starts: dict[Tensor, int], like: Tensor, cache: MatrixCache
+    term: Term, starts: dict[Tensor, int], like: Tensor, cache: MatrixCache | None
 ) -> tuple[Block, Tensor | None] | None:
     columns, shape = _columns(term, starts).to(like.device), _shape(term)
     if _is_off(term.op) or not math.prod(shape) or not bool((columns >= 0).any()):
@@ -123,7 +124,9 @@ def _columns(term: Term, starts: dict[Tensor, int]) -> Tensor:
     return torch.cat(pieces)
 
 
-def _affine(term: Term, columns: Tensor, like: Tensor, cache: MatrixCache) -> tuple[Matrix, Tensor]:
+def _affine(
+    term: Term, columns: Tensor, like: Tensor, cache: MatrixCache | None
+) -> tuple[Matrix, Tensor]:
     """G over all of x, and the offset, to which frozen tensors contribute."""
     mapping, trained = term.map, columns >= 0
     if mapping is None and bool(trained.all()):
@@ -136,6 +139,8 @@ def _affine(term: Term, columns: Tensor, like: Tensor, cache: MatrixCache) -> tu
         return Sparse(rows, columns[rows], like.new_ones(len(rows)), (len(held), len(like))), frozen
     offset = mapping(_parts(term, frozen)).reshape(-1).to(like)
     products = _products(term, mapping, columns, like)
+    if cache is None:
+        return products, offset
     epsilon = max(torch.finfo(state_dtype(slot.param)).eps for slot in term.slots)
     before, matrix = cache.get(mapping, (None, products))
     # A function may read data that the user has changed since.
