@@ -7,8 +7,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_sps import GaussNewton
-from torch_sps.objective.parameters import FlatParameters
 from torch_sps.least_squares import _jacobians
+from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.residuals import ClosureResiduals, Space
 
 

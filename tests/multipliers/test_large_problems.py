@@ -9,9 +9,9 @@ from support.convex_programs import finish
 from torch.testing import assert_close
 
 from torch_sps import AdaN, prox
+from torch_sps.linalg.direct import banded_inverse
 from torch_sps.linalg.matrices import Products, Sparse
 from torch_sps.linalg.probing import by_colouring, by_columns
-from torch_sps.linalg.direct import banded_inverse
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ from support.scripts import load_script
 from torch.testing import assert_close
 
 from torch_sps import AdaN, Newton
+from torch_sps.linalg.secant import SecantInverse
 from torch_sps.objective import closure
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.smooth import ClosureObjective
-from torch_sps.linalg.secant import SecantInverse
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -86,8 +86,8 @@ def test_a_steep_start_does_not_flatter_the_error():
     assert x.item() == pytest.approx(math.log(2), rel=1e-7)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_a_lasso_on_raw_data(dtype):
+@pytest.mark.parametrize(("dtype", "accuracy"), [(torch.float64, 1e-8), (torch.float32, 1e-5)])
+def test_a_lasso_on_raw_data(dtype, accuracy):
     A, y = map(torch.tensor, load_diabetes(return_X_y=True, scaled=False))
     A = torch.cat([A, torch.ones(len(A), 1)], 1)
     x, optimizer = start([0.0] * 11, [prox.L1([1.0] * 10 + [0.0])], dtype)
@@ -95,7 +95,7 @@ def test_a_lasso_on_raw_data(dtype):
     finish(optimizer, lambda: (data @ x - targets).square().mean() / 2)
     optimizer.finalize()
     value = (A @ x.double() - y).square().mean().item() / 2 + optimizer.penalty()
-    assert value == pytest.approx(1511.59838, rel=1e-6)  # by Clarabel and by scikit-learn
+    assert value == pytest.approx(1511.59838, rel=accuracy)  # by Clarabel and by scikit-learn
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sps import prox
 from torch_sps.linalg.vectors import dot, inverse, median
-from torch_sps.objective.terms import Terms
+from torch_sps.objective.terms import Block, Terms
 
 #: The units in the last place by which rounding may have changed a sum.
 ULPS = 8
@@ -92,82 +93,79 @@ def first_order(
     terms: Terms, point: Candidate, units: Units, is_game: bool = False, trust: float = 1.0
 ) -> Error:
     """How far a candidate is from meeting the conditions. `trust` is what counts of `curvature`."""
-    x, y, gradient, curvature, epsilon = point
-    matrix, rounding, slopes = terms.matrix, ULPS * epsilon, gradient.abs()
-    pulls = matrix.column_squares(y.square()).sqrt()
-    forces, may_vanish = slopes + trust * curvature + pulls, slopes <= _CONSTANT * curvature
-    per_size = inverse(units.sizes)
-    typical = may_vanish * _typical(forces, may_vanish, per_size, units.least_force)
-    force_noise = rounding * (forces + curvature + typical)
-    forces += _FLOOR * typical
+    gradient, forces = point.gradient, _force_terms(terms, point, units, trust)
     if not terms.blocks:
-        return Error(*map(float, backward_error(gradient, forces, force_noise)))
-    if terms.couples:  # an SVD or a sort spreads its rounding over the whole slice
-        force_noise += rounding * matrix.column_squares(terms.pooled(y.abs()).square()).sqrt()
-        slices = terms.pooled(
-            y.abs().where(matrix.row_squares((~may_vanish).double()) == 0, math.nan)
-        )
-        forces += _COUPLED * matrix.column_squares(slices.nan_to_num(0.0).square()).sqrt()
-    image, (values, row_noise) = terms.image(x), _row_terms(terms, x, units, rounding)
-    # What a step along the gradient would gain, were it not for the regularizers.
-    gain = dot(slopes * x.abs(), (slopes / curvature).nan_to_num_(0.0).clamp_(max=1))
+        return Error(*map(float, backward_error(gradient, *forces[:2])))
+    image, rows = terms.image(point.x), _row_terms(terms, point.x, units, point.epsilon)
     # With any step, the prox gives a point and a multiplier that meet the second condition exactly.
     # This one weighs a row's size against the most that its multiplier could be.
-    steps = terms.shared(values * matrix.row_squares(inverse(forces).square()).sqrt())
+    steps = terms.shared(rows.size * terms.matrix.row_squares(inverse(forces.size) ** 2).sqrt())
+    points, y = _on_the_graph(terms, point, image, steps, forces.noise)
+    residual, misses = gradient + terms.matrix.adjoint(y), image - points
 
-    def error_with(y: Tensor) -> Error:
-        points, y = terms.pair(image + steps * y, steps)
-        residual = gradient + matrix.adjoint(y)
-        offered = _taking_up(terms, y, residual - residual.clamp(-force_noise, force_noise))
-        points, y = terms.pair(points + steps * offered, steps)
-        # A constant on all costs or payoffs inflates the gradient and an equation's multiplier
-        # alike. The other forces set the scale then. In a game it inflates the curvature too.
-        equations, own = _by_kind(terms, points, y, steps)
-        own += curvature * (not is_game)
-        is_inflated = equations > own
-        own += _low((own * units.sizes)[is_inflated & (own > force_noise / SHIFTABLE)]) * per_size
-        least = _FLOOR * typical.where(slopes == 0, units.least_force * per_size)
-        sizes = forces.minimum(own / _SURVIVING + least).where(is_inflated, forces)
-        residual = gradient + matrix.adjoint(y)
-        strict = backward_error(residual, sizes, force_noise).beyond_rounding
-        stationarity = backward_error(residual, forces, force_noise).worse(Error(strict, strict))
-        feasibility = backward_error(image - points, values, row_noise)
-        # A large multiplier makes a small miss costly, so the misses' worth is held to the
-        # objective's terms.
-        objective = gain + y.abs() @ ((points - terms.offset).abs() + SHIFTABLE * values)
-        gap = backward_error(
-            (y.abs() @ (image - points).abs())[None], objective, y.abs() @ row_noise
-        )
-        return Error(*map(float, stationarity.worse(feasibility).worse(gap)))
+    stationarity = backward_error(residual, forces.size, forces.noise)
+    feasibility = backward_error(misses, rows.size, rows.noise)
+    # A large multiplier makes a small miss costly, so that cost is held to the objective's terms.
+    objective = _gain(point) + y.abs() @ ((points - terms.offset).abs() + SHIFTABLE * rows.size)
+    gap = backward_error((y.abs() @ misses.abs())[None], objective, y.abs() @ rows.noise)
+    # A constant on all costs or payoffs must not loosen the test. In a game it is in the curvature.
+    held = terms.each(_of_equations, points, y, steps)
+    sizes = _without_constant(terms, y, held, point.curvature * (not is_game), forces, units)
+    strict = backward_error(residual, sizes, forces.noise).beyond_rounding
 
-    if gradient.any():
-        return error_with(y)
-    # With no loss the multipliers may vanish too, but never quite.
-    is_inside = torch.equal(terms.resolve(image, steps), terms.project(image))
-    return min(
-        error_with(y), _feasibility(terms, image, values, row_noise) if is_inside else UNKNOWN
-    )
+    worst = stationarity.worse(feasibility).worse(gap).worse(Error(strict, strict))
+    error = Error(*map(float, worst))
+    if gradient.any() or not torch.equal(
+        terms.resolve(image, steps), nearest := terms.project(image)
+    ):
+        return error
+    # With no loss and no penalty at work, y = 0 will do. A method's y is never quite that.
+    return min(error, Error(*map(float, backward_error(image - nearest, *rows[:2]))))
 
 
 def infeasibility(terms: Terms, x: Tensor, units: Units, epsilon: float) -> float:
     """The backward error of the constraints alone, beyond rounding."""
-    sizes = _row_terms(terms, x, units, ULPS * epsilon)
-    return _feasibility(terms, terms.image(x), *sizes).beyond_rounding
+    image, rows = terms.image(x), _row_terms(terms, x, units, epsilon)
+    return float(backward_error(image - terms.project(image), *rows[:2]).beyond_rounding)
 
 
-def _feasibility(terms: Terms, image: Tensor, values: Tensor, noise: Tensor) -> Error:
-    return Error(*map(float, backward_error(image - terms.project(image), values, noise)))
+class _Sums(NamedTuple):
+    """For each entry of a condition: the size of its terms, its rounding, and its least size."""
+
+    size: Tensor
+    noise: Tensor
+    floor: Tensor
 
 
-def _row_terms(terms: Terms, x: Tensor, units: Units, rounding: float) -> tuple[Tensor, Tensor]:
-    """For each row of Gx + offset, the size of its terms and its rounding error."""
-    values, rows = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, units.sizes))
-    typical = _typical(values, True, rows, units.least_x)
-    values += terms.offset.abs()
-    pooled = terms.pooled(values)
-    return values.maximum(_COUPLED * pooled) + _FLOOR * typical, rounding * (
-        values + pooled + typical
-    )
+def _force_terms(terms: Terms, point: Candidate, units: Units, trust: float) -> _Sums:
+    """Those of B(x) + Gᵀy."""
+    _, y, gradient, curvature, epsilon = point
+    size = gradient.abs() + trust * curvature + _pull(terms, y)
+    may_vanish, per_size = gradient.abs() <= _CONSTANT * curvature, inverse(units.sizes)
+    typical = may_vanish * _typical(size, may_vanish, per_size, units.least_force)
+    shared: Tensor | float = 0.0
+    if terms.couples:  # an SVD or a sort spreads its rounding over the whole slice
+        has_constant = terms.matrix.row_squares((~may_vanish).double()) > 0
+        shared = _pull(
+            terms, terms.pooled(y.abs().masked_fill(has_constant, math.nan)).nan_to_num(0)
+        )
+    noise = ULPS * epsilon * (size + curvature + typical + shared)
+    floor = _FLOOR * typical.where(gradient == 0, units.least_force * per_size)
+    return _Sums(size + _FLOOR * typical + _COUPLED * shared, noise, floor)
+
+
+def _row_terms(terms: Terms, x: Tensor, units: Units, epsilon: float) -> _Sums:
+    """Those of Gx + offset."""
+    size, row_units = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, units.sizes))
+    typical = _typical(size, True, row_units, units.least_x)
+    size += terms.offset.abs()
+    shared, floor = terms.pooled(size), _FLOOR * typical
+    noise = ULPS * epsilon * (size + shared + typical)
+    return _Sums(size.maximum(_COUPLED * shared) + floor, noise, floor)
+
+
+def _pull(terms: Terms, y: Tensor) -> Tensor:
+    return terms.matrix.column_squares(y.square()).sqrt()
 
 
 def _typical(terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: float) -> Tensor:
@@ -176,27 +174,48 @@ def _typical(terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: flo
     return units * (median(scaled) + _FLOOR * (scaled * may_vanish).max() + least)
 
 
-def _low(values: Tensor) -> Tensor | float:
-    """The first decile, so that the test errs on the strict side."""
-    return values.kthvalue(1 + len(values) // 10).values if len(values) else 0.0
+def _gain(point: Candidate) -> float:
+    """What a step along the gradient would gain, were it not for the regularizers."""
+    slopes = point.gradient.abs()
+    return dot(slopes * point.x.abs(), (slopes / point.curvature).nan_to_num_(0.0).clamp_(max=1))
 
 
-def _taking_up(terms: Terms, y: Tensor, residual: Tensor) -> Tensor:
-    """Multipliers that offer the residual to the operators without a map. Their proxes decide."""
-    y, residual = y.clone(), residual.clone()
+def _on_the_graph(
+    terms: Terms, point: Candidate, image: Tensor, steps: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Points near the image, and multipliers near the candidate's that are subgradients there."""
+    y = point.y
+    for _ in range(2):  # the first round only clears y of its own rounding
+        points, y = terms.pair(image + steps * y, steps)
+    # The operators without a map are offered what is left of the forces. Their proxes decide.
+    y, residual = y.clone(), point.gradient + terms.matrix.adjoint(y)
+    residual -= residual.clamp(-noise, noise)
     for block, own in zip(terms.blocks, terms.split(y), strict=True):
         if (index := block.index) is not None:
             own -= residual[index]
             residual[index] = 0
-    return y
+    return terms.pair(points + steps * y, steps)
 
 
-def _by_kind(terms: Terms, points: Tensor, y: Tensor, steps: Tensor) -> list[Tensor]:
-    """The sizes of the equations' forces on each entry, and of the other regularizers'.
+def _without_constant(
+    terms: Terms, y: Tensor, held: Tensor, curvature: Tensor, forces: _Sums, units: Units
+) -> Tensor:
+    """The forces' sizes, leaving out what only the equations' multipliers `held` cancel.
 
-    An equation is what also holds against −y, so its multiplier is the normal that −y meets.
+    An entry may then have no force left, so it borrows the first decile of the others'.
     """
+    own = _pull(terms, y - held) + curvature
+    is_inflated = _pull(terms, held) > own
+    others = (own * units.sizes)[is_inflated & (own > forces.noise / SHIFTABLE)]
+    if len(others):
+        own += others.kthvalue(1 + len(others) // 10).values * inverse(units.sizes)
+    return forces.size.minimum(own / _SURVIVING + forces.floor).where(is_inflated, forces.size)
+
+
+def _of_equations(block: Block, points: Tensor, y: Tensor, steps: Tensor) -> Tensor:
+    """The part of a block's multiplier that belongs to equations, which also hold against −y."""
+    if isinstance(block.op, prox.Simplex):  # its zeros would give way, and shift all the rest
+        return block.pooled(y.where(points > 0, math.nan))
     short = SHIFTABLE * steps
     pushed = torch.addcmul(points, short, y, value=-1)
-    held = (terms.project(pushed) - pushed) / short
-    return [terms.matrix.column_squares(part.square()).sqrt() for part in (held, y - held)]
+    return (block.project(pushed) - pushed) / short
