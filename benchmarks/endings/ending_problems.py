@@ -201,7 +201,8 @@ class Game(Draw):
         A = self.draw(*shape, density=self.rng.choice([0.3, 1.0]))
         # A move that costs hugely whatever the answer is never played.
         closed = self.has_huge_costs * (np.arange(shape[0]) == 0)
-        has_maps, groups = self.rng.random() < 0.5, []
+        has_maps = self.rng.random() < 0.5
+        groups: list[dict[str, Any]] = []
         units = [self.units(size) if has_maps else np.ones(size) for size in shape]
         x, y = players = [self.tensor(1 / len(u) / u).requires_grad_() for u in units]
         for player, unit, row in zip(players, units, self.units(2), strict=True):

@@ -17,7 +17,7 @@ from ._escapes import MOST_PARAMETERS, Curvature
 from ._search import Problem, Start, squares
 
 CAUSES = (
-    "No step lowers the loss as its Jacobian promises. Look for a kink (abs, relu, clamp) or a "
+    "No step lowers the loss as its Jacobian predicts. Look for a kink (abs, relu, clamp) or a "
     "detach() in the residuals, or a parameter that runs off to infinity or to the edge of the "
     "model's domain. Start nearer the solution, set bounds, or use float64.",
     "Some parameters have lost their own effect on the residuals, as on a plateau or where two "
@@ -33,7 +33,7 @@ STUCK, PLATEAU, SADDLE, NOT_FINITE, SLOW = range(len(CAUSES))
 #: The share of x over which the closure's own rounding is measured. It spans many ulps of a model
 #: that runs in float32, and a smooth one's third difference is lost in those of float64.
 _STRIDE = 1e-5
-#: Rounding is at most so many ulps of the parameters, or a few of float32. More is a jump or a pole.
+#: Rounding is at most so many ulps of the parameters, or a few of float32. More is a jump.
 _MOST_ULPS, _SINGLE = 1000, ULPS * torch.finfo(torch.float32).eps
 
 
@@ -41,7 +41,7 @@ def redundancy(problem: Problem, here: Start) -> Tensor:
     """How many combinations of the parameters have no effect. At the end it must be no more."""
     if here.x.shape[1] > MOST_PARAMETERS:
         return torch.full_like(here.loss, here.x.shape[1])
-    return here.jacobian.outlook(here.residuals, torch.ones_like(here.free), problem.epsilon)[1]
+    return here.jacobian.undamped(here.residuals, torch.ones_like(here.free), problem.epsilon)[1]
 
 
 def check(
@@ -51,7 +51,7 @@ def check(
 
     Rounding inside the closure is measured only where this is the `final` attempt.
     """
-    gain, nullity, fading = here.jacobian.outlook(here.residuals, here.free, problem.epsilon)
+    gain, nullity, fading = here.jacobian.undamped(here.residuals, here.free, problem.epsilon)
     noise, enough, small = (
         here.noise,
         problem.tolerance**2 * here.loss,
@@ -68,7 +68,7 @@ def check(
     error = error.worse(backward_error(gradient, terms, norms * floor.sqrt()[:, None]))
 
     # A zero loss is the minimum. Anywhere else, parameters may have lost their effect.
-    suspect = (error.beyond_rounding <= problem.tolerance) & (here.loss > 16 * noise.square())
+    suspect = (error.beyond_rounding <= problem.tolerance) & (here.loss > 2 * ULPS * noise.square())
     dead = suspect & (here.free & (norms == 0)).any(1)
     lost = dead & _is_plateau(problem, here) if dead.any() else dead
     lost |= suspect & (fading | (nullity > redundant)) & here.free.all(1)

@@ -72,7 +72,7 @@ def iterate(
         raise ValueError("The closure returned no residuals: all its tensors are empty.")
     _begin(state, record, state.loss.index_copy(0, fits, squares(values)))
     loss, problem = _total(state.loss), problem._replace(epsilon=residuals.epsilon())
-    first_loss = _tensor(record.first_loss, x)[fits].to(x)
+    first_loss = x.new_tensor(record.first_loss)[fits]
     start = _linear_model(problem, x[fits], fits, values, options, first_loss.sqrt()[:, None])
     if inspect is not None and isinstance(start.jacobian, Matrix):
         inspect(start.jacobian.columns)
@@ -83,14 +83,11 @@ def iterate(
             "At the current parameters the residuals or their derivatives are not finite. Nothing "
             "was changed. Check the data for NaN, and start inside the model's domain."
         )
-    state.cause[fits[~finite]], state.noise[fits] = (
-        NOT_FINITE,
-        start.loss_noise(problem.epsilon).nan_to_num(0, 0),
-    )
+    noise = state.noise[fits] = start.loss_noise(problem.epsilon).nan_to_num(0, 0)
+    state.cause[fits[~finite]] = NOT_FINITE
     slopes = 2 * squares(start.gradient * start.free).sqrt()
-    is_done = finite & (
-        slopes <= (-1 if options.tolerance_grad is None else options.tolerance_grad)
-    )
+    enough = -1.0 if options.tolerance_grad is None else options.tolerance_grad
+    is_done = finite & (slopes <= enough)
     # For each fit: both errors, and whether it is stuck and may retry.
     found = x.new_zeros(4, len(x))
     found[:2], found[2, fits[~finite]] = torch.inf, 1
@@ -108,7 +105,7 @@ def iterate(
         # The fits that ended earlier may have had their data changed since.
         state.noise[fits] = torch.inf  # among all fits, rounding may differ from that among a few
         _begin(state, record, squares(residuals.expand(x, space.every_fit)))
-        state.noise[fits] = start.loss_noise(problem.epsilon).nan_to_num(0, 0)
+        state.noise[fits] = noise
     gradient_norm = _total(slopes.square()) ** 0.5
     return Result(x, state, record, loss, gradient_norm, trials, start.jacobian.passes)
 

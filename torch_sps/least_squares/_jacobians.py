@@ -37,7 +37,7 @@ _INDEPENDENT = 1e-8
 _HALVES = 256
 
 
-class Outlook(NamedTuple):
+class Undamped(NamedTuple):
     """What an undamped step would do, for each fit."""
 
     #: The decrease of the loss in the linear model.
@@ -48,7 +48,7 @@ class Outlook(NamedTuple):
     fading: Tensor
 
     @classmethod
-    def of(cls, gain: Tensor) -> "Outlook":
+    def of(cls, gain: Tensor) -> "Undamped":
         return cls(gain, torch.zeros_like(gain), torch.zeros_like(gain, dtype=torch.bool))
 
 
@@ -82,11 +82,11 @@ class Products:
     def solver(self, weights: Tensor, damping: Tensor) -> Solver:
         return lambda r: self._iterate(r, weights, float(damping), _INEXACT, _MOST_ITERATIONS)[0]
 
-    def outlook(self, r: Tensor, free: Tensor, epsilon: float) -> Outlook:
+    def undamped(self, r: Tensor, free: Tensor, epsilon: float) -> Undamped:
         weights, limit = unit_weights(self.norms, free), min(10 * free.numel(), _MOST_AT_THE_END)
         step, solved = self._iterate(r, weights, epsilon**1.5, epsilon ** (1 / 3), limit)
         gain = -(step * self.vjp(r)).sum(1) if solved else r.square().sum(1)
-        return Outlook.of(gain)
+        return Undamped.of(gain)
 
     def _column_norms(self) -> Tensor:
         """Hutchinson's estimate, which is good enough for a scale."""
@@ -119,12 +119,12 @@ class Gram(Products):
         factor[~sound] = math.nan  # which the search answers with more damping
         return lambda r: -weights * substitute(factor, weights * self.vjp(r))
 
-    def outlook(self, r: Tensor, free: Tensor, epsilon: float) -> Outlook:
+    def undamped(self, r: Tensor, free: Tensor, epsilon: float) -> Undamped:
         weights = unit_weights(self.norms, free)
         values, vectors = torch.linalg.eigh(_weighted(self.gram, weights).nan_to_num_(0, 0, 0))
         along = ((weights * self.vjp(r))[:, None] @ vectors)[:, 0]
         gain = (along.square() / values.clamp(min=epsilon**1.5)).sum(1)
-        return Outlook.of(gain)
+        return Undamped.of(gain)
 
     def _column_norms(self) -> Tensor:
         return self.gram.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
@@ -180,9 +180,9 @@ class Matrix:
             return lambda r: -weights * substitute(factor, weights * self.vjp(r))
         return lambda r: -weights * (weights * self.vjp(substitute(factor, r)))
 
-    def outlook(self, r: Tensor, free: Tensor, epsilon: float) -> Outlook:
+    def undamped(self, r: Tensor, free: Tensor, epsilon: float) -> Undamped:
         weights = unit_weights(self.norms, free)
-        gain, nullity, fading = Outlook.of(torch.zeros_like(r[:, 0]))
+        gain, nullity, fading = Undamped.of(torch.zeros_like(r[:, 0]))
         plain = fading.clone()
         if self._gram is not None:
             gram = _weighted(self._gram, weights) + torch.diag_embed((weights == 0).to(r))
@@ -196,7 +196,7 @@ class Matrix:
             gain[~plain] = ((directions @ r[~plain, :, None])[..., 0].square() * kept).sum(1)
             nullity[~plain] = ((weights[~plain] != 0).sum(1) - kept.sum(1)).to(gain)
             fading[~plain] = (kept & (values < epsilon**0.5 * values[:, :1])).any(1)
-        return Outlook(gain, nullity, fading & (nullity > 0))
+        return Undamped(gain, nullity, fading & (nullity > 0))
 
     def _smaller_gram(self, weights: Tensor) -> Tensor:
         if self._gram is not None:

@@ -26,7 +26,7 @@ _MOST_RELIEF, _MOST_GROWTH = 0.1, 16.0
 #: A reduction that the loss cannot confirm is trusted while it shrinks by this factor, and the step
 #: is at most this share of x.
 _SHRINKS, _SHORT = 0.9, 0.01
-#: The linear model's error over its change: across zero, and below which a long step needs no probe.
+#: The linear model's relative error: across zero, and below which a long step needs no probe.
 _STRAIGHT, _LINEAR = 0.1, 1e-3
 #: The share of a long step at which its bend is probed.
 _EARLY = 1 / 50

@@ -1,6 +1,5 @@
 """AdaN, the method to start with."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,28 +7,20 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Unpack
 
-from torch_sps.linalg.secant import SecantInverse
-from torch_sps.linalg.vectors import Operator, dot, norm
+from torch_sps.linalg.vectors import norm
 from torch_sps.objective.parameters import FlatParameters
-from torch_sps.objective.smooth import ClosureObjective, Point
+from torch_sps.objective.smooth import ClosureObjective
 from torch_sps.regularizers.groups import Regularizers
 
 from ._core import NewtonMethod
-from ._ending import NEAR, TOLERANCE
 from ._iteration import Iteration, Outcome, Trial, bounded
-from ._quasi_newton import MOST_ITERATIONS, gained, iterate
+from ._quasi_newton import follow_up, opening
 from ._state import SharedOptions, State
 from ._system import Step
 from ._units import AS_GIVEN, BY_CURVATURE, BY_SIZE
 
 #: The most that AdaN's own estimate moves H from one trial to the next.
 _LEAP = 64.0
-#: What a Newton step costs at least, in L-BFGS iterations: with a cheap and an expensive Hessian.
-_CHEAP, _EXPENSIVE = 2, 24
-#: Iterations on an outdated Hessian stop at this share of the loss. A fresh one then ends the run.
-_ROUGH = NEAR / 10
-#: The last iterations go this far beyond the tolerance, so that the check is sure to pass.
-_FINAL = TOLERANCE**2 / 16
 
 
 class AdaN(NewtonMethod):
@@ -48,7 +39,7 @@ class AdaN(NewtonMethod):
             starts from half the last accepted H. With None it is far quicker. λ then damps each
             parameter in units of its own size. H is estimated at the start, and moves by as much
             as each trial shows that it can. After the Newton step come L-BFGS iterations,
-            which update the Hessian from gradients; where a Hessian is dear, they open the run.
+            which update the Hessian from gradients; where that is expensive, they open the run.
         regularizers: Convex penalties and constraints, as groups, with or without a `"map"`. A
             step then minimizes the damped quadratic model plus the regularizers, and leaves exact
             zeros and bounds in the parameters. The closure returns the smooth part alone, is never
@@ -99,53 +90,17 @@ class AdaN(NewtonMethod):
 
     def _advance(self, iteration: Iteration, state: State) -> Outcome:
         """A Newton step, and then L-BFGS iterations that start from its Hessian."""
-        start, system = iteration.start, iteration.system
+        tolerance = self._option("tolerance_grad")
         if state.scaling == AS_GIVEN or self._option("H"):
             return self._newton_step(iteration, state)
-        if self._opens(iteration.local, state) and start.gradient_norm > 0:
-            # Far from a minimum, an expensive Hessian is soon out of date.
-            cost = _EXPENSIVE * (4 if system.dense else 1)
-            opening = self._iterate_on(iteration, start, None, _ROUGH, cost, math.inf)
-            if opening.point is not start:
-                return opening._replace(spent=False)
+        if self._opens(iteration.local, state) and iteration.start.gradient_norm > 0:
+            outcome = opening(iteration, tolerance)
+            if outcome.point is not iteration.start:
+                return outcome
         newton = self._newton_step(iteration, state)
-        if not system.is_finite() and state.scaling != BY_CURVATURE:
+        if not iteration.system.is_finite() and state.scaling != BY_CURVATURE:
             return newton  # there is no Hessian to update, so L-BFGS waits until the run stalls
-        point, first, share, cost = newton.point, system.inverse(iteration.shift), _ROUGH, _CHEAP
-        if start.loss - point.loss <= (small := NEAR * iteration.size(point.loss)):
-            model, share = iteration.model if first else None, _FINAL
-            left = math.inf if model is None else model.reduction(point.loss, point.gradient)[0]
-            if model is not None and not model.curves_down and left <= 100 * small:
-                first, cost = model.inverse(), _EXPENSIVE  # this Hessian may see the run out
-            elif newton.damped:  # it is no guide here, as at a kink
-                first, cost = None, _EXPENSIVE
-        if iteration.local.is_expensive():
-            cost = max(_EXPENSIVE, system.iterations or len(start.x) // 4)
-        outcome = self._iterate_on(iteration, point, first, share, cost, gained(start, point))
-        return outcome._replace(held_back=newton.held_back and outcome.iterations <= cost)
-
-    def _iterate_on(
-        self,
-        iteration: Iteration,
-        point: Point,
-        first: Operator | None,
-        share: float,
-        cost: int,
-        rival: float,
-    ) -> Outcome:
-        """L-BFGS from the inverse `first`, until at most `share` of the loss is left to gain."""
-        start, tolerance = iteration.start, self._option("tolerance_grad")
-
-        def will_do(point: Point, predicted: float) -> bool:
-            if tolerance and iteration.objective.outward(point).gradient_norm <= tolerance:
-                return True
-            if first and share == _FINAL:  # the check will go by this Hessian
-                predicted = min(predicted, dot(point.gradient, first(point.gradient)) / 2)
-            return predicted <= share * iteration.size(point.loss)
-
-        inverse = SecantInverse(first, start.x, MOST_ITERATIONS + 1)
-        inverse.learn(point.x - start.x, point.gradient - start.gradient)
-        return iterate(iteration, point, inverse, will_do, cost, rival)
+        return follow_up(iteration, newton, tolerance)
 
     def _newton_step(self, iteration: Iteration, state: State) -> Outcome:
         given, start = self._option("H"), iteration.start

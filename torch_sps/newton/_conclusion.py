@@ -23,6 +23,8 @@ _PATIENCE, _GAIN = 50, 1e-5
 _ITERATIONS_A_STEP = 20
 #: A step that gains nothing at all uses up a quarter of the patience.
 _FUTILE = _PATIENCE / 4
+#: A gradient that keeps this share of its norm has not improved.
+_SAME = 0.99
 #: A ray is followed when the loss has fallen by so many times its first size.
 _PLUNGE = 1e6
 
@@ -52,7 +54,7 @@ def conclude(
         state.best = start.x.tolist(), start.loss
 
     is_futile = (
-        point.loss >= start.loss - noise and point.gradient_norm > 0.99 * start.gradient_norm
+        point.loss >= start.loss - noise and point.gradient_norm > _SAME * start.gradient_norm
     )
     effort = 1.0 + outcome.iterations // _ITERATIONS_A_STEP if has_search else 0.5
     if outcome.held_back and not record.idle:  # λ is coming down from afar

@@ -113,8 +113,8 @@ def advice(iteration: Iteration, has_search: bool) -> str:
         )
     if abs(start.loss) < iteration.epsilon * iteration.first_loss:
         return (
-            "The loss has all but vanished. Its minimum may be degenerate, at a kink, at the edge of "
-            "the domain, or at infinity, as when classes can be separated. For the last, add a "
+            "The loss has all but vanished. Its minimum may be degenerate, at a kink, at the edge "
+            "of the domain, or at infinity, as when classes can be separated. For the last, add a "
             "small penalty on the parameters."
         )
     if not has_search:

@@ -6,14 +6,14 @@ the updates learn a kink as a direction of very high curvature, and later iterat
 """
 
 import math
-from collections.abc import Callable
 
 from torch import Tensor
 
 from torch_sps.linalg.secant import SecantInverse
-from torch_sps.linalg.vectors import dot, norm
+from torch_sps.linalg.vectors import Operator, dot, norm
 from torch_sps.objective.smooth import Point
 
+from ._ending import NEAR, TOLERANCE
 from ._iteration import Iteration, Outcome
 
 #: Wolfe's conditions: the share of the first slope that must be gained, and that may be left.
@@ -24,26 +24,71 @@ _NEAREST, _FURTHEST = 0.1, 0.7
 #: Iterations in a row that bring neither a lower loss nor a clearly smaller predicted reduction.
 _PATIENCE = 3
 MOST_ITERATIONS = 512
+#: What a Newton step costs at least, in iterations: with a cheap and with an expensive Hessian.
+_CHEAP, _EXPENSIVE = 2, 24
+#: Iterations on an outdated Hessian stop at this share of the loss. A fresh one then ends the run.
+_ROUGH = NEAR / 10
+#: The last iterations go somewhat beyond the tolerance, so that the check is sure to pass.
+_FINAL = TOLERANCE**2 / 4
 
 
-def iterate(
+def opening(iteration: Iteration, tolerance_grad: float | None) -> Outcome:
+    """Iterations alone. Far from a minimum, an expensive Hessian is soon out of date."""
+    cost = _EXPENSIVE * (4 if iteration.system.dense else 1)
+    outcome = _iterate(iteration, iteration.start, None, _ROUGH, cost, math.inf, tolerance_grad)
+    return outcome._replace(spent=False)
+
+
+def follow_up(iteration: Iteration, newton: Outcome, tolerance_grad: float | None) -> Outcome:
+    """Iterations from the end of a Newton step, which update its inverse."""
+    start, point, system = iteration.start, newton.point, iteration.system
+    first, share, cost = system.inverse(iteration.shift), _ROUGH, _CHEAP
+    if start.loss - point.loss <= (small := NEAR * iteration.size(point.loss)):
+        share = _FINAL
+        if first and _is_near_minimum(iteration, point, small):
+            first, cost = iteration.model.inverse(), _EXPENSIVE  # this Hessian may see the run out
+        elif newton.damped:  # it is no guide here, as at a kink
+            first, cost = None, _EXPENSIVE
+    if iteration.local.is_expensive():
+        cost = max(_EXPENSIVE, system.iterations or len(start.x) // 4)
+    outcome = _iterate(iteration, point, first, share, cost, _gained(start, point), tolerance_grad)
+    return outcome._replace(held_back=newton.held_back and outcome.iterations <= cost)
+
+
+def _is_near_minimum(iteration: Iteration, point: Point, small: float) -> bool:
+    left = iteration.model.reduction(point.loss, point.gradient).predicted
+    return not iteration.model.curves_down and left <= 100 * small
+
+
+def _iterate(
     iteration: Iteration,
     point: Point,
-    inverse: SecantInverse,
-    will_do: Callable[[Point, float], bool],
+    first: Operator | None,
+    share: float,
     cost: int,
     rival: float,
+    tolerance_grad: float | None,
 ) -> Outcome:
-    """Iterate until `will_do(point, predicted reduction)`, or until a new Hessian is worth more.
+    """From the inverse `first`, until `share` of the loss is left or a new Hessian is worth more.
 
     A Newton step costs as much as `cost` iterations, and has just gained the share `rival` of the
     loss. They go on, for twice as long each time, while they gain a larger share.
     """
+
+    def will_do(point: Point, predicted: float) -> bool:
+        if tolerance_grad and iteration.objective.outward(point).gradient_norm <= tolerance_grad:
+            return True
+        if first and share == _FINAL:  # the check will go by this Hessian
+            predicted = min(predicted, dot(point.gradient, first(point.gradient)) / 2)
+        return predicted <= share * iteration.size(point.loss)
+
+    inverse = SecantInverse(first, point.x, MOST_ITERATIONS + 1)
+    inverse.learn(point.x - iteration.start.x, point.gradient - iteration.start.gradient)
     lowest, least, idle, mark, due = point.loss, math.inf, 0, point, cost
     longest = norm(point.x - iteration.start.x)
     for count in range(MOST_ITERATIONS):
         if count == due:
-            if not gained(mark, point) > rival:
+            if not _gained(mark, point) > rival:
                 return Outcome(point, iterations=count)
             mark, due = point, 2 * due
         direction = -inverse(point.gradient) if inverse.is_informed() else _first(point)
@@ -64,7 +109,7 @@ def iterate(
     return Outcome(point, iterations=MOST_ITERATIONS)
 
 
-def gained(start: Point, end: Point) -> float:
+def _gained(start: Point, end: Point) -> float:
     """The share of the loss by which it fell."""
     return (start.loss - end.loss) / (max(abs(start.loss), abs(end.loss)) or 1.0)
 

@@ -16,8 +16,8 @@ from .parameters import FlatParameters
 
 #: What the intermediate values of one chunk of Hessian rows may take, if one row takes less.
 CHUNK_BYTES = 64 * 2**20
-#: A Hessian is expensive from this many intermediate values in all of its rows. Below that, rows in a
-#: batch take little longer than one.
+#: A Hessian is expensive from this many intermediate values in all of its rows. Below that, rows in
+#: a batch take little longer than one.
 EXPENSIVE_ENTRIES = 10**6
 #: Differences are never this far from a right product, even in float32.
 _MISMATCH = 0.02

@@ -14,8 +14,8 @@ from .hessians import AutogradHessian, DifferenceHessian, Hessian
 from .parameters import FlatParameters
 from .supplied import SuppliedHessian
 
-#: Up to this many rows of an expensive Hessian gain little from a batch. Each then costs two or three
-#: gradients by autograd, and one by differences.
+#: Up to this many rows of an expensive Hessian gain little from a batch. Each then costs two or
+#: three gradients by autograd, and one by differences.
 FEW = 32
 
 

@@ -26,16 +26,16 @@ class Control:
     has_inner_backward: bool = False
 
     # The steps; see `Steps`.
-    stiffness: float = 1.0
+    lipschitz: float = 1.0
     coupling: float = 1.0
     balance: float = 1.0
     first_balance: float = 1.0
-    #: The largest stiffness and coupling that trials have shown since the last review.
-    seen_stiffness: float = 0.0
+    #: The largest Lipschitz estimate and coupling that trials have shown since the last review.
+    seen_lipschitz: float = 0.0
     seen_coupling: float = 0.0
-    #: When the metric is next measured, and the stiffness that it last left.
+    #: When the metric is next measured, and the estimate that it last left.
     metric_due: int = 0
-    metric_stiffness: float = 1.0
+    metric_lipschitz: float = 1.0
     #: When the steps were last reviewed, and when `Memory.mark` was set.
     reviewed_at: int = 0
     marked_at: int = 0
@@ -68,7 +68,8 @@ class Control:
 
     @classmethod
     def of(cls, saved: Mapping[str, Any]) -> "Control":
-        """Format 2 had further fields, for a judge of its own."""
+        """Format 2 had another word for the Lipschitz estimate, and fields for a judge."""
+        saved = {name.replace("stiffness", "lipschitz"): value for name, value in saved.items()}
         return cls(**{name: saved[name] for name in saved.keys() & vars(cls()).keys()})
 
     def forget_trials(self) -> None:
@@ -95,7 +96,7 @@ _FORMAT_1 = (
 def from_format_1(groups: list[dict[str, Any]], states: Iterable[Any]) -> dict[str, Any]:
     """Take the status and ρ out of the groups. The duals stay, and the momentum is dropped."""
     first = groups[0]
-    control = {"status": first.get("status", "running"), "stiffness": 1 / first.get("last_rho", 1)}
+    control = {"status": first.get("status", "running"), "lipschitz": 1 / first.get("last_rho", 1)}
     for group in groups:
         for key in _FORMAT_1:
             group.pop(key, None)

@@ -51,7 +51,7 @@ class Ending:
     ) -> None:
         self.whole, self.space, self.control, self.record = whole, space, control, record
         self.field, self.steps, self.trial = field, steps, trial.terms.tensors(space)
-        self.square, self.curvature = trial.square, curvature * trial.stiffness
+        self.square, self.curvature = trial.square, curvature * trial.lipschitz
         self.peak = memory.peak[: space.n].maximum(self.trial.x.abs())
 
     def conclude(self, tolerance: float, is_stuck: bool) -> None:
@@ -155,8 +155,8 @@ class Ending:
         elif self.whole.is_game:
             cause = (
                 "If the players have unlike units, as a Lagrangian's multipliers may, give one of "
-                'their groups a "scale". Take any large constant out of the payoffs, and check that '
-                "the game is convex-concave and has an equilibrium."
+                'their groups a "scale". Take any large constant out of the payoffs, and check '
+                "that the game is convex-concave and has an equilibrium."
             )
         else:
             cause = (

@@ -1,4 +1,4 @@
-"""Measures a diagonal metric, in which every entry has about the same stiffness.
+"""Measures a diagonal metric, in which every entry has about the same curvature.
 
 This is Ruiz's equilibration, with the norms of a matrix's rows estimated from its products with
 random signs: the mean of (Aξ)² is the sum of a row's squares.

@@ -114,7 +114,7 @@ class ProjectiveSplitting(Solver):
             "scale": _options.read_scale(scale),
             "maximize": options.flag("maximize", maximize),
         }
-        self._control = Control(stiffness=1 / (defaults["rho"] or 1.0))
+        self._control = Control(lipschitz=1 / (defaults["rho"] or 1.0))
         super().__init__(params, defaults, regularizers)
 
     @torch._disable_dynamo
@@ -204,7 +204,7 @@ class ProjectiveSplitting(Solver):
         if run.rule.is_given:
             is_reset = not any(slot.state["step"] for slot in run.space.slots)
             first = 1 / (self.param_groups[0]["rho"] or 1.0)
-            control.stiffness = control.metric_stiffness = first if is_reset else old.stiffness
+            control.lipschitz = control.metric_lipschitz = first if is_reset else old.lipschitz
         run.start_afresh(control)
         return control
 
@@ -270,7 +270,7 @@ class ProjectiveSplitting(Solver):
     def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
         run = self._last_run()
         known = run.steps.by_slot() if run and not run.rule.is_given else {}
-        tau = self.param_groups[0]["tau"] or TAU_RATIO / self._control.stiffness
+        tau = self.param_groups[0]["tau"] or TAU_RATIO / self._control.lipschitz
         return {
             slot: known[slot] if slot in known else tau * _options.scale_of(slot, self.param_groups)
             for slot in slots

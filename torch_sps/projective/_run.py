@@ -21,12 +21,14 @@ from torch_sps.run.record import NOISE, RUNNING, STALLED, Record
 
 #: The iterations between two reviews of the steps and of the error.
 _REVIEW = 10
-#: The metric is measured ever more rarely, and whenever the stiffness has changed this much.
+#: The metric is measured ever more rarely, and when the Lipschitz estimate has changed this much.
 _LONGEST_WAIT, _STALE = 640, 30.0
 #: A search ends after so many trials, or when the steps have shrunk by this factor.
 _MOST_TRIALS, _HOPELESS = 60, 1e15
 #: The trials outside the loss's domain that are allowed, if there is a point to retreat to, or not.
 _FEW_MISSES, _MOST_MISSES = 6, 40
+#: What two evaluations of one problem may differ by.
+_ULPS = 100
 
 
 class Run:
@@ -102,17 +104,17 @@ class Run:
         self.warning, is_edited = "", space.differs(z, memory.z)
         (fault,) = space.dots((g * 0, g))
         has_ended = record.status != RUNNING
-        if has_ended and not is_edited and self._still_holds(record, field, z, g):
+        if has_ended and not is_edited and self._still_holds(record, field, z, g, tolerance):
             return loss
         if is_edited or tolerance is None or has_ended:
             control.reopen()
             record.reopen()
         can_retreat = control.has_trial and not is_edited
-        before = control.stiffness, control.coupling
+        before = control.lipschitz, control.coupling
         trial = None if math.isnan(fault) else self._search(control, field, z, g, w, can_retreat)
         if trial is None and can_retreat:
             # The iterate need not be feasible, so it can leave the loss's domain.
-            control.stiffness, control.coupling = before
+            control.lipschitz, control.coupling = before
             if not control.is_extrapolated:
                 self.rule.shorten(control, math.nan, False)
             control.forget_trials()
@@ -130,8 +132,8 @@ class Run:
         found = space.join(trial.terms.x, trial.terms.y)
         if _extrapolation.has_failed(space, memory, control, trial, found):
             control.stored, control.is_extrapolated, control.stride = 0, False, 1.0
-            if (control.stiffness, control.coupling) != before:
-                control.stiffness, control.coupling = before
+            if (control.lipschitz, control.coupling) != before:
+                control.lipschitz, control.coupling = before
                 self._renew_steps(control)
             self._arrive(control, memory.fallback)
         else:
@@ -139,6 +141,7 @@ class Run:
         if record.status != RUNNING:
             there = space.array(field.at(space.tensor(memory.z)))
             record.end(self._fingerprint(memory.z, there))
+            record.options = hash(tolerance or 0.0)
         return loss
 
     def _search(
@@ -159,12 +162,12 @@ class Run:
                 misses += 1
                 if misses >= (_FEW_MISSES if can_retreat else _MOST_MISSES):
                     return None
-            elif self._accepts(trial) or control.stiffness > _HOPELESS * control.metric_stiffness:
+            elif self._accepts(trial) or control.lipschitz > _HOPELESS * control.metric_lipschitz:
                 break
-            rule.shorten(control, trial.stiffness, attempt > 1)
+            rule.shorten(control, trial.lipschitz, attempt > 1)
             self._renew_steps(control)
         if is_new_metric:
-            control.metric_stiffness = control.stiffness
+            control.metric_lipschitz = control.lipschitz
         if misses and not (trial.is_finite and space.differs(trial.terms.x, z)):
             return None
         return trial
@@ -182,7 +185,7 @@ class Run:
         tolerance: float | None,
     ) -> None:
         space, memory, found = self.space, self.memory, self.space.join(*trial.terms[:2])
-        control.seen_stiffness = max(control.seen_stiffness, trial.stiffness)
+        control.seen_lipschitz = max(control.seen_lipschitz, trial.lipschitz)
         control.seen_coupling = max(control.seen_coupling, trial.coupling)
         if control.iteration > control.opened_at and 0 < control.last_square < math.inf:
             control.level = (control.level or 1.0) * math.sqrt(trial.square / control.last_square)
@@ -226,14 +229,17 @@ class Run:
             memory.best[:] = point
         return found if record.status != RUNNING and self.accelerates else None
 
-    def _still_holds(self, record: Record, field: Field, z: Array, g: Array) -> bool:
+    def _still_holds(
+        self, record: Record, field: Field, z: Array, g: Array, tolerance: float | None
+    ) -> bool:
         """Whether a run that has ended still has the same problem."""
         space = self.space
         if record.status == NOISE:
             return space.differs(space.array(field.at(space.tensor(z))), g)
         fingerprint = self._fingerprint(z, g)
-        slack = [space.eps**0.5 * abs(value) for value in fingerprint]
-        return not record.begin(fingerprint, slack)
+        slack = [_ULPS * space.eps * abs(value) for value in fingerprint]
+        record.begin(fingerprint, slack, hash(tolerance or 0.0))
+        return bool(record.status != RUNNING)
 
     def _fingerprint(self, z: Array, g: Array) -> list[float]:
         image = self.space.image(self.space.tensor(z))
@@ -262,7 +268,7 @@ class Run:
             if self.rule.rebalance(control, self.space.tensor(travel), is_due):
                 self.memory.mark[:] = found
                 control.marked_at = control.iteration
-            if not 1 / _STALE < control.stiffness / control.metric_stiffness < _STALE:
+            if not 1 / _STALE < control.lipschitz / control.metric_lipschitz < _STALE:
                 control.metric_due = min(control.metric_due, control.iteration + 2)
         elif trial.coupling > 2 * control.coupling:
             control.coupling = trial.coupling

@@ -65,9 +65,9 @@ class Steps:
 class AutomaticSteps:
     """Steps from a measured metric: the loss's curvature h, and the maps' rows r and columns c.
 
-        1/ρ = stiffness · h + balance · coupling · c          τ = r / balance
+        1/ρ = lipschitz · h + balance · coupling · c          τ = r / balance
 
-    `stiffness` and `coupling` are the norms of B's Jacobian and of the maps in that metric, as
+    `lipschitz` and `coupling` are the norms of B's Jacobian and of the maps in that metric, as
     recent trials have shown them. `balance` makes z and w travel equally far.
     """
 
@@ -107,7 +107,7 @@ class AutomaticSteps:
             self.recall()
 
     def steps(self, control: Control) -> Steps:
-        inverse = self.curvature * control.stiffness
+        inverse = self.curvature * control.lipschitz
         inverse.add_(self.columns, alpha=control.balance * control.coupling)
         return Steps(self.space, inverse.reciprocal_(), self.rows / control.balance)
 
@@ -120,7 +120,7 @@ class AutomaticSteps:
         found = found or _metric.Curvature(self.prior, self.prior, True)
         inverse = self.prior if is_first else 1 / self.steps(control).rho
         if is_first or found.is_new:
-            self.curvature, control.stiffness, control.seen_stiffness = found.values, 1.0, 0.0
+            self.curvature, control.lipschitz, control.seen_lipschitz = found.values, 1.0, 0.0
             first = self._whole.prior_weights(g, found.values) if space.mapped else None
             self.rows, columns = _metric.rows_and_columns(space, found.shape, first)
             self.columns = columns * self._is_read
@@ -145,7 +145,7 @@ class AutomaticSteps:
         return _metric.read_by_split_terms(self.space)
 
     def _first_balance(self, z: Tensor, g: Tensor) -> float:
-        """As stiff as the loss, or if that is linear, its slope over the size of the data."""
+        """The loss's curvature, or if that is linear, its slope over the size of the data."""
         space, h, c = self.space, self.curvature, self.columns
         if not space.m:
             return 1.0
@@ -164,20 +164,20 @@ class AutomaticSteps:
             return math.exp(logs / count)
         return math.sqrt(slope / size) if 0 < slope < math.inf and 0 < size < math.inf else 1.0
 
-    def shorten(self, control: Control, stiffness: float, is_repeated: bool) -> None:
-        """After a failed trial, which showed this stiffness unless it left the loss's domain."""
-        is_known = 0 < stiffness < math.inf
-        growth = min(max(stiffness / control.stiffness, 2.0), 100.0) if is_known else 4.0
-        control.stiffness *= growth
+    def shorten(self, control: Control, lipschitz: float, is_repeated: bool) -> None:
+        """After a failed trial, which showed this estimate unless it left the loss's domain."""
+        is_known = 0 < lipschitz < math.inf
+        growth = min(max(lipschitz / control.lipschitz, 2.0), 100.0) if is_known else 4.0
+        control.lipschitz *= growth
         if not is_known or is_repeated:  # the loss may have been linear where it was measured
             control.coupling *= 4.0
 
     def review(self, control: Control) -> None:
         """Follow the trials since the last review: up at once, and down by half at most."""
-        if control.seen_stiffness:
-            control.stiffness = max(control.seen_stiffness, control.stiffness / 2)
+        if control.seen_lipschitz:
+            control.lipschitz = max(control.seen_lipschitz, control.lipschitz / 2)
         control.coupling = max(control.seen_coupling or 1.0, control.coupling / 2)
-        control.seen_stiffness = control.seen_coupling = 0.0
+        control.seen_lipschitz = control.seen_coupling = 0.0
 
     def rebalance(self, control: Control, travel: Tensor, is_due: bool) -> bool:
         """Move the balance halfway to where `travel` is as long in z as in w, and say so."""
@@ -195,7 +195,7 @@ class AutomaticSteps:
         if not noise < primal + dual < math.inf:
             return is_due
         ratio = math.sqrt(dual / primal) if primal else math.inf
-        if ratio < 1 and control.balance * primal <= _NEGLIGIBLE * control.stiffness * curved:
+        if ratio < 1 and control.balance * primal <= _NEGLIGIBLE * control.lipschitz * curved:
             return is_due
         if not is_due and 1 / _GROSS_IMBALANCE < ratio < _GROSS_IMBALANCE:
             return False
@@ -209,7 +209,7 @@ class AutomaticSteps:
 class GivenSteps(AutomaticSteps):
     """The published steps, for a user who gives one of them. The metric is the user's `scale`.
 
-    `control.stiffness` is 1/ρ.
+    `control.lipschitz` is 1/ρ.
     """
 
     is_given = True
@@ -237,7 +237,7 @@ class GivenSteps(AutomaticSteps):
         pass
 
     def steps(self, control: Control) -> Steps:
-        rho = 1 / control.stiffness
+        rho = 1 / control.lipschitz
         tau = self._tau or TAU_RATIO * rho
         dual = rho * (self._dual_scale or tau**-2) / self.rows
         return Steps(self.space, self._scale * rho, self.rows * tau, dual)
@@ -245,11 +245,11 @@ class GivenSteps(AutomaticSteps):
     def measure(self, control: Control, field: Field, z: Tensor, g: Tensor) -> None:
         pass
 
-    def shorten(self, control: Control, stiffness: float, is_repeated: bool) -> None:
+    def shorten(self, control: Control, lipschitz: float, is_repeated: bool) -> None:
         if self._rho:
-            control.stiffness *= 2
+            control.lipschitz *= 2
         else:
-            super().shorten(control, stiffness, is_repeated)
+            super().shorten(control, lipschitz, is_repeated)
 
     def review(self, control: Control) -> None:
         if not self._rho:

@@ -50,7 +50,7 @@ class Trial(NamedTuple):
     #: The product of the residual with the expected one, in the metric.
     agreement: float
     #: The norms of B's Jacobian and of the maps along this trial, as `AutomaticSteps` counts them.
-    stiffness: float
+    lipschitz: float
     coupling: float
     is_finite: bool
     passes: bool
@@ -99,7 +99,7 @@ def try_steps(
     return Trial(
         Terms(x, y, new, normal, pull, points, image, residual),
         *(ascent, square, separation, agreement),
-        stiffness=math.sqrt(force / unit) if unit else 0.0,
+        lipschitz=math.sqrt(force / unit) if unit else 0.0,
         coupling=coupled[0] / coupled[1] if coupled and coupled[1] else 0.0,
         is_finite=math.isfinite(square + force + distance),
         passes=not distance or -slope <= (1 - _MARGIN) * distance,

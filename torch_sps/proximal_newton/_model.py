@@ -5,14 +5,17 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_sps.objective.terms import Terms
+from torch_sps.run.check import ULPS
 
 from ._scales import Scales
 from ._system import System
 
 #: The default tolerance of the check. Its square is the share of the objective left to gain.
 TOLERANCE = 1e-7
-#: The least λ that a first model gets. A move beyond its reciprocal waits for the next step.
+#: The first λ: so slight that a quadratic program is all but solved by its first model.
 FIRST_DAMPING = 1e-10
+#: What the model's float64 arithmetic can reach, and what is well beyond float32's data.
+_FINEST, _FINEST_IN_FLOAT32 = 1e-13, 1e-10
 
 
 class Model(NamedTuple):
@@ -30,13 +33,13 @@ class Model(NamedTuple):
 
     @property
     def finest(self) -> float:
-        """The error below which nothing is asked for: 1e-13 in float64, and 1e-10 otherwise."""
-        return min(max(1e-13, self.epsilon / 1000), 1e-10)
+        """The error below which nothing is asked for."""
+        return _FINEST if self.epsilon < _FINEST else _FINEST_IN_FLOAT32
 
     @property
     def least_conflict(self) -> float:
         """Constraints that miss each other by this share of their size may do so by rounding."""
-        return min(max(TOLERANCE, 16 * self.epsilon), 100 * TOLERANCE)
+        return min(max(TOLERANCE, 2 * ULPS * self.epsilon), 100 * TOLERANCE)
 
     def curved(self, move: Tensor) -> Tensor:
         return self.system.hessian.times(move) + self.damping * move

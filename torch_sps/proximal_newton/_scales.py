@@ -157,7 +157,8 @@ def _balanced(terms: Terms, forces: Tensor, shape: Tensor) -> Tensor:
 
     Their geometric mean is one. A variable that none of these rows touches gets zero.
     """
-    for turn in range(_BALANCING_ROUNDS):
+    is_diagonal = not terms.couples and all(block.index is not None for block in terms.blocks)
+    for turn in range(1 if is_diagonal else _BALANCING_ROUNDS):
         # Each source gives the variables that it touches about their present weight, so that
         # none gains on the others, round after round, just by having more rows.
         weights = inverse(shape)

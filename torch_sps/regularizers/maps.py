@@ -200,10 +200,11 @@ def _refuse_unless_affine(mapping: AffineMap) -> None:
 
     for size in (1e-3, 1.0, 1e4, 1e8) if offset.numel() else ():
         points = [[draw(part, size) for part in mapping._zeros()] for _ in range(2)]
-        points += [[-part for part in point] for point in points]
         mapping(mapping._zeros())
         moves = [mapping.linear(point) for point in points]
-        scale = functools.reduce(torch.maximum, map(torch.abs, moves))
+        scale = torch.maximum(*map(torch.abs, moves))
+        points += [[-part for part in point] for point in points]
+        moves += [-move for move in moves]
         allowed = eps ** (1 / 3) * scale + 256 * eps * (scale.max() + offset.abs())
         for point, move in zip(points, moves, strict=True):
             if not ((mapping(point) - offset - move).abs() <= allowed).all():

@@ -28,6 +28,8 @@ _THRESHOLDS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 FAR = 1e20
 #: The lengths at which a ray is followed: every hundredfold, and then ever faster.
 _LENGTHS = tuple(10.0**power for power in (*range(0, 20, 2), 24, 32, 64, 128, 256))
+#: The share of itself by which each entry is changed, to see the terms within the gradient.
+_PROBE = 1e-3
 #: The objective must fall by so many times its value, which a sum of squares never does.
 _FALL = 10.0
 
@@ -143,8 +145,9 @@ def curvature_terms(
     at: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor, epsilon: float, probes: int = 4
 ) -> Tensor:
     """`Candidate.curvature` from differences: change each entry of x by a small share of itself."""
-    share, total = max(1e-3, ULPS * epsilon), torch.zeros_like(x)
+    share, total = max(_PROBE, ULPS * epsilon), torch.zeros_like(x)
     for seed in range(probes):
+        # Of unequal sizes, so that equal terms do not cancel.
         signs = 0.9 * random_signs(x, 2 * seed) + 0.4 * random_signs(x, 2 * seed + 1)
         total = total.hypot((at(x + share * signs * x) - gradient).nan_to_num_(0, 0, 0))
     return total / (share * math.sqrt(probes))
@@ -160,9 +163,9 @@ def _without_small_entries(vector: Tensor, sizes: Tensor) -> Iterator[Tensor]:
 
 
 _UNBOUNDED = (
-    "The objective is unbounded, and has no minimum: it falls as the parameters grow without bound. "
-    "Nothing was changed. Check the sign of the loss, or add the bound or the penalty that is "
-    "missing: logdet, for one, is finite for some matrices that are not positive definite."
+    "The objective is unbounded, and has no minimum: it falls as the parameters grow without "
+    "bound. Nothing was changed. Check the sign of the loss, or add the bound or the penalty that "
+    "is missing: logdet, for one, is finite for some matrices that are not positive definite."
 )
 _RUNAWAY_GAME = (
     "The game is unbounded: a player gains without end, whatever the other does. Nothing was "

@@ -6,7 +6,7 @@ With B the gradient, negated for a player who maximizes, x is a solution and y i
 
 Each entry of these conditions is a sum of terms that cancel. Its residual over the size of its own
 terms is the share by which the data must change for it to hold exactly (Oettli and Prager). So no
-unit of a variable, a row or the loss matters, and no entry can hide another. This module only reads.
+unit of a variable, a row or the loss matters, and no entry can hide another. The check only reads.
 """
 
 import math

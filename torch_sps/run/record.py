@@ -36,7 +36,7 @@ class Record:
     #: Each measure of progress when it last improved, and the steps since any did.
     marks: Any = math.inf
     idle: PerFit = 0.0
-    #: Whether the method has been sent on in other scales, and the first measure is no better since.
+    #: Whether the method was sent on in other scales, and the first measure is no better since.
     retried: PerFit = False
     #: Across closures that change from step to step.
     least_loss: PerFit = math.inf
