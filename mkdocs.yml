@@ -30,6 +30,7 @@ nav:
       - methods/newton.md
       - methods/multipliers.md
       - methods/gauss-newton.md
+      - methods/check.md
       - methods/drslr.md
       - methods/baselines.md
   - Benchmarks:
@@ -40,6 +41,7 @@ nav:
       - benchmarks/steps.md
       - benchmarks/convex.md
       - benchmarks/large.md
+      - benchmarks/endings.md
       - benchmarks/fitting.md
       - benchmarks/newton.md
       - benchmarks/drslr.md

@@ -54,10 +54,10 @@ def test_a_success_is_true_in_any_units(method, of_loss, of_entry, dtype):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         run(optimizer, lambda: of_loss * loss(x / factors), 15)
-    if method in (AdaN, Newton):
-        assert optimizer.status in SOLVED
-    if optimizer.status in SOLVED:  # SciPy's minimum, as in test_convergence.py
-        assert logistic()(x.double() / factors).item() == pytest.approx(0.36811205616, rel=1e-5)
+    # SciPy's minimum, as in test_convergence.py. A fixed constant suits only some units.
+    is_near = logistic()(x.double() / factors).item() == pytest.approx(0.36811205616, rel=1e-5)
+    allowed = {*SOLVED} if is_near else set()
+    assert optimizer.status in (allowed if method in (AdaN, Newton) else {*allowed, "running"})
 
 
 def test_adans_steps_do_not_depend_on_units():

@@ -55,10 +55,9 @@ def test_the_order_of_the_regularizers_does_not_matter(size):
 @pytest.mark.parametrize("steps", [{"rho": 1e-12}, {"rho": 1e12, "tau": 1e12}, {"tau": 1e-30}])
 def test_no_step_size_passes_for_convergence(steps):
     x, optimizer = start([0.5, 0.5], [prox.NonNegative(), prox.Simplex()], **steps)
-    for _ in range(40):
-        optimizer.step(lambda: x[0] + 2 * x[1])
-    with optimizer.solution():
-        assert not optimizer.converged or x[0].item() == pytest.approx(1, abs=1e-5)
+    result = optimizer.solve(lambda: x[0] + 2 * x[1], max_steps=40)
+    assert x[0].item() < 0.9, "these steps are to leave it far from the solution, (1, 0)"
+    assert result.status == "running" and result.error > 1e-3
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
