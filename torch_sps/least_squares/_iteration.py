@@ -72,7 +72,7 @@ def iterate(
         raise ValueError("The closure returned no residuals: all its tensors are empty.")
     _begin(state, record, state.loss.index_copy(0, fits, squares(values)))
     loss, problem = _total(state.loss), problem._replace(epsilon=residuals.epsilon())
-    first_loss = x.new_tensor(record.first_loss)[fits]
+    first_loss = x.new_tensor(record.first_loss).expand(len(x))[fits]
     start = _linear_model(problem, x[fits], fits, values, options, first_loss.sqrt()[:, None])
     if inspect is not None and isinstance(start.jacobian, Matrix):
         inspect(start.jacobian.columns)
