@@ -98,10 +98,7 @@ class Ending:
         return math.sqrt(self.square / (sum(sizes) or 1.0))
 
     def _judge(self, tolerance: float, is_inquiry: bool, is_stuck: bool) -> float:
-        trial, metric = (
-            self.trial,
-            (self.steps.rho, self.peak, self.curvature, _MAGNIFIED[is_stuck]),
-        )
+        trial, metric = self.trial, (self.steps.rho, self.peak, _MAGNIFIED[is_stuck])
         value, beyond = self.whole.error(self.field, trial.x, trial.field, self._duals(), *metric)
         # The extrapolation's normal equations cost a third of the digits.
         is_rounding = is_inquiry and beyond <= max(tolerance, self.space.eps ** (2 / 3))

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -33,15 +34,14 @@ class Whole:
         duals: dict[tuple[Slot, str], Tensor],
         rho: Tensor,
         peak: Tensor,
-        curvature: Tensor,
         magnified: float,
     ) -> Error:
-        """The check of a trial. `peak` is the largest |x| so far, and `curvature` the metric's."""
-        x, gradient, sizes = map(self.gather, (x, gradient, rho.sqrt()))
+        """The check of a trial. `peak` is the largest |x| so far."""
+        x, gradient, peak, sizes = map(self.gather, (x, gradient, peak, rho.sqrt()))
         reading, epsilon = self._read(x), self._space.eps
         y = reading.multipliers(lambda slot, key: duals.get((slot, key)))
-        terms = certificates.curvature_terms(self._field(field).at, x, gradient, epsilon)
-        least = (self.gather(v) for v in (peak * rho.rsqrt(), peak * curvature * rho.sqrt()))
+        probe = partial(certificates.curvature_terms, self._field(field).at, x, gradient, epsilon)
+        terms, least = probe(), (peak / sizes, probe(probes=1, sizes=peak) * sizes)
         # Half of the digits below the largest x of the run, an entry is as good as zero.
         units = Units(sizes, *(math.sqrt(epsilon) * float(scaled.max()) for scaled in least))
         # No Hessian tells here how far the solution is, so the curvature counts for little.

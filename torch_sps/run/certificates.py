@@ -142,14 +142,20 @@ def _terms(field: Field, x: Tensor, gradient: Tensor) -> Tensor:
 
 
 def curvature_terms(
-    at: Callable[[Tensor], Tensor], x: Tensor, gradient: Tensor, epsilon: float, probes: int = 4
+    at: Callable[[Tensor], Tensor],
+    x: Tensor,
+    gradient: Tensor,
+    epsilon: float,
+    probes: int = 4,
+    sizes: Tensor | None = None,
 ) -> Tensor:
-    """`Candidate.curvature` from differences: change each entry of x by a small share of itself."""
+    """`Candidate.curvature` from differences: change x by a small share of itself or of `sizes`."""
     share, total = max(_PROBE, ULPS * epsilon), torch.zeros_like(x)
+    sizes = x if sizes is None else sizes
     for seed in range(probes):
         # Of unequal sizes, so that equal terms do not cancel.
         signs = 0.9 * random_signs(x, 2 * seed) + 0.4 * random_signs(x, 2 * seed + 1)
-        total = total.hypot((at(x + share * signs * x) - gradient).nan_to_num_(0, 0, 0))
+        total = total.hypot((at(x + share * signs * sizes) - gradient).nan_to_num_(0, 0, 0))
     return total / (share * math.sqrt(probes))
 
 
