@@ -23,7 +23,7 @@ from ._system import Curvature
 _MOST_STEPS = 80
 #: The share of the objective, and of the first residuals, at which the path has been followed.
 _GAP = 1e-9
-#: A path that has left more of the first residuals, or whose step is shorter, has led nowhere.
+#: A path that has left more of its residuals or its gap, or whose step is shorter, has led nowhere.
 _USEFUL, _SHORTEST_STEP = 1e-4, 1e-8
 #: The share of the way to the boundary that a step goes.
 _TO_BOUNDARY = 0.995
@@ -152,4 +152,5 @@ def interior_point(model: Model, scales: Scales) -> tuple[Tensor, Tensor] | None
         move.add_(direction, alpha=t)
         slope.add_(model.system.hessian.times(direction) + damping * direction, alpha=t)
         residual *= 1 - t
-    return (move, rows.multiplier()) if residual <= _USEFUL else None
+    has_closed = rows.gap() <= max(objective, _USEFUL * abs(dot(rows.y, rows.distance)))
+    return (move, rows.multiplier()) if residual <= _USEFUL and has_closed else None

@@ -110,7 +110,8 @@ def first_order(
     gap = backward_error((y.abs() @ misses.abs())[None], objective, y.abs() @ rows.noise)
     # A constant on all costs or payoffs must not loosen the test. In a game it is in the curvature.
     held = terms.each(_of_equations, points, y, steps)
-    sizes = _without_constant(terms, y, held, point.curvature * (not is_game), forces, units)
+    curvature = point.curvature * (0.0 if is_game else trust)
+    sizes = _without_constant(terms, y, held, curvature, forces, units)
     strict = backward_error(residual, sizes, forces.noise).beyond_rounding
 
     worst = stationarity.worse(feasibility).worse(gap).worse(Error(strict, strict))
