@@ -31,7 +31,7 @@ _CONSTANT = 30
 #: What counts of terms that a mere shift of x would inflate.
 SHIFTABLE = 1e-3
 #: Equations may cancel all but this share of the forces before the test tightens.
-_SURVIVING = 0.01
+_SURVIVING = 0.03
 #: An effect of so many times both the typical one and the first residual comes from an offset.
 _OUTSIZED = 100
 
@@ -158,18 +158,27 @@ def _force_terms(terms: Terms, point: Candidate, units: Units, trust: float) -> 
 def _row_terms(terms: Terms, x: Tensor, units: Units, epsilon: float) -> _Sums:
     """Those of Gx + offset."""
     size, row_units = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, units.sizes))
-    typical = _typical(size, True, row_units, units.least_x)
+    typical = _typical(size, True, row_units, units.least_x * terms.each(_may_vanish))
     size += terms.offset.abs()
     shared, floor = terms.pooled(size), _FLOOR * typical
     noise = ULPS * epsilon * (size + shared + typical)
     return _Sums(size.maximum(_COUPLED * shared) + floor, noise, floor)
 
 
+def _may_vanish(block: Block) -> Tensor:
+    """One for each row that might hold at x = 0 with nothing to spare. The rest have a constant."""
+    if block.kinks is None:
+        return torch.ones_like(block.offset)
+    return ((block.kinks.left == block.offset) | (block.kinks.right == block.offset)).double()
+
+
 def _pull(terms: Terms, y: Tensor) -> Tensor:
     return terms.matrix.column_squares(y.square()).sqrt()
 
 
-def _typical(terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: float) -> Tensor:
+def _typical(
+    terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: Tensor | float
+) -> Tensor:
     """The median. In case most entries vanish, it is at least a share of the largest that might."""
     scaled = terms * inverse(units)
     return units * (median(scaled) + _FLOOR * (scaled * may_vanish).max() + least)
