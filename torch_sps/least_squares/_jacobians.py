@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation.memory import refuse_unless_it_fits
-from torch_sps.linalg.direct import cholesky, substitute
+from torch_sps.linalg.direct import MATRIX_BYTES, cholesky, substitute
 from torch_sps.linalg.krylov import conjugate_gradients, identity
 from torch_sps.linalg.vectors import inverse, norm, random_signs
 from torch_sps.objective.residuals import Residuals
@@ -20,7 +20,7 @@ from torch_sps.objective.residuals import Residuals
 Solver = Callable[[Tensor], Tensor]
 
 #: No matrix is built with more entries than this (256 MiB), unless it is as thin as its data.
-MOST_ENTRIES = 2**25
+MOST_ENTRIES = MATRIX_BYTES // torch.float64.itemsize
 _THIN = 32
 #: Up to this many passes, a matrix is built without trying conjugate gradients first.
 _CHEAP = 256

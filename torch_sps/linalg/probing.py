@@ -6,13 +6,13 @@ import warnings
 import torch
 from torch import Tensor
 
+from .direct import MATRIX_BYTES
 from .matrices import CHUNK_ENTRIES, Dense, Matrix, Sparse
 from .vectors import Operator, norm, random_signs
 
 #: Numbers of colours: primes, so that neighbours in an image of any usual width get different ones.
 _PERIODS = (1, 3, 7, 31)
-#: 256 MiB in float64.
-_MOST_ENTRIES = 2**25
+_MOST_ENTRIES = MATRIX_BYTES // torch.float64.itemsize
 #: Sparse products are the faster below this share of non-zeros, among at least so many entries.
 _SPARSE, _LARGE = 0.15, 2**16
 #: The units in the last place by which two ways to sum a row may differ.

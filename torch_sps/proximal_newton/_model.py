@@ -28,8 +28,6 @@ class Model(NamedTuple):
     terms: Terms
     #: The relative rounding error of the data.
     epsilon: float
-    #: The loss at the centre.
-    loss: float = 0.0
 
     @property
     def finest(self) -> float:

@@ -164,10 +164,10 @@ class ProximalStep:
         return Dense((matrix + matrix.T) / 2)
 
     def _solve(self, system: System, y: Tensor, epsilon: float) -> tuple[Model, Answer]:
-        state, loss = self.state, self.start.loss
+        state = self.state
         while state.damping < _MOST_DAMPING:
             damping = self._convex_damping(system, y, epsilon)
-            model = Model(self.x, self.gradient, system, damping, self.terms, epsilon, loss)
+            model = Model(self.x, self.gradient, system, damping, self.terms, epsilon)
             try:
                 return model, solve(model, y, self.scales, state.ceiling)
             except IndefiniteError:

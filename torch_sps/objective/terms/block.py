@@ -64,11 +64,11 @@ class Block:
             )
         return z.reshape(-1).to(v)
 
-    def multiplier(self, v: Tensor, mu: Tensor) -> Tensor:
+    def multiplier(self, v: Tensor, mu: Tensor, point: Tensor | None = None) -> Tensor:
         """(v − prox(v))/μ: the gradient of the Moreau envelope, and a subgradient at the prox."""
         if self.kinks is not None:
             return self.kinks.multiplier(v, mu)
-        return (v.to(self.dtype) - self.resolve(v, mu)) / mu
+        return (v.to(self.dtype) - (self.resolve(v, mu) if point is None else point)) / mu
 
     def project(self, v: Tensor) -> Tensor:
         """The nearest point at which the term is finite: the prox with a step of all but zero."""
@@ -121,14 +121,8 @@ class Terms:
 
     def pair(self, v: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
         """`resolve` and `multiplier`, for one call of each prox."""
-
-        def multiplier(block: Block, v: Tensor, mu: Tensor, point: Tensor) -> Tensor:
-            return (
-                block.kinks.multiplier(v, mu) if block.kinks else (v.to(block.dtype) - point) / mu
-            )
-
         points = self.resolve(v, mu)
-        return points, self.each(multiplier, v, mu, points)
+        return points, self.each(Block.multiplier, v, mu, points)
 
     def project(self, v: Tensor) -> Tensor:
         return self.each(Block.project, v)
