@@ -7,7 +7,7 @@ from torch_sps import InfeasibleError, prox
 from torch_sps.linalg.matrices import Dense
 from torch_sps.objective.terms import Block, Terms
 from torch_sps.run.certificates import Field, is_ray, refuse_infeasible
-from torch_sps.run.check import Candidate, Units, first_order
+from torch_sps.run.check import Candidate, Typical, first_order
 
 EPSILON = torch.finfo(torch.float64).eps
 
@@ -30,7 +30,7 @@ def error(x, y, columns=(1.0, 1.0), rows=(1.0, 1.0, 1.0), of_loss=1.0):
     matrix = rows[:, None] * tensor([[1, 2], [3, 1], [1, 0]]) / columns
     terms, x = at_least(matrix, rows * tensor([4, 7, 1])), tensor(x) * columns
     point = Candidate(x, of_loss * tensor(y) / rows, of_loss / columns, 0 * x, EPSILON)
-    return first_order(terms, point, Units(columns, 0.0, 0.0)).value
+    return first_order(terms, point, Typical(columns, 0 * x)).value
 
 
 X, Y = [2, 1], [-0.4, -0.2, 0]

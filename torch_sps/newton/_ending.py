@@ -9,7 +9,15 @@ import math
 from torch_sps.linalg.vectors import inverse
 from torch_sps.objective.smooth import Point
 from torch_sps.objective.terms import Terms
-from torch_sps.run.check import UNKNOWN, Candidate, Error, Units, first_order, rounding_effect
+from torch_sps.run.check import (
+    UNKNOWN,
+    Candidate,
+    Error,
+    Typical,
+    first_order,
+    rounding_effect,
+    typical_sizes,
+)
 
 from ._iteration import Iteration
 
@@ -55,10 +63,10 @@ def _first_order(iteration: Iteration, point: Point, size: float) -> Error:
     curvature = model.hessian.row_squares(point.x.square()).double().sqrt()
     epsilon = max(iteration.epsilon, _SINGLE)
     candidate = Candidate(x, x[:0], point.gradient.double(), curvature, epsilon)
-    units = Units(inverse(model.scales.double()), 0.0, _LEAST_FORCE * math.sqrt(size))
-    return Error(
-        *(e * TOLERANCE / _FIRST_ORDER for e in first_order(Terms([], x), candidate, units))
-    )
+    scales = model.scales.double()
+    sizes = typical_sizes(x, inverse(scales), _LEAST_FORCE * math.sqrt(size))
+    error = first_order(Terms([], x), candidate, Typical(sizes, sizes * scales.square()))
+    return Error(*(part * TOLERANCE / _FIRST_ORDER for part in error))
 
 
 def is_saddle_or_plateau(iteration: Iteration, point: Point) -> bool:

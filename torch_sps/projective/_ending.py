@@ -23,8 +23,8 @@ _FIRST_INQUIRY = 30
 _SOONEST, _LATEST = 0.5, 1e-3
 #: An estimate of more ulps than this is not rounding, so the check is spared.
 _NEAR_ROUNDING = 1e5
-#: An iterate mixes several trials and has their rounding errors: usually, and at worst, so many.
-_MAGNIFIED = {False: 4, True: 32}
+#: An iterate mixes several trials, and has about so many times the rounding error of one.
+_MAGNIFIED = 4
 #: Once the parameters have grown so many times, a ray is sought without waiting.
 _RUNAWAY = 1e6
 
@@ -98,7 +98,7 @@ class Ending:
         return math.sqrt(self.square / (sum(sizes) or 1.0))
 
     def _judge(self, tolerance: float, is_inquiry: bool, is_stuck: bool) -> float:
-        trial, metric = self.trial, (self.steps.rho, self.peak, _MAGNIFIED[is_stuck])
+        trial, metric = self.trial, (self.steps.rho, self.peak, _MAGNIFIED)
         value, beyond = self.whole.error(self.field, trial.x, trial.field, self._duals(), *metric)
         # The extrapolation's normal equations cost a third of the digits.
         is_rounding = is_inquiry and beyond <= max(tolerance, self.space.eps ** (2 / 3))

@@ -47,7 +47,7 @@ class Run:
         self.memory = memory = Memory(space, self.accelerates)
         signs = [-1.0 if groups[slot.group]["maximize"] else 1.0 for slot in slots]
         self.signs = space.filled(signs, space.primal) if -1.0 in signs else None
-        self.whole = Whole(space, layout, {-1.0, 1.0} <= set(signs))
+        self.whole = Whole(space, layout, self.signs if 1.0 in signs else None)
         given = [options[name] for name in ("rho", "tau", "dual_scale")]
         self._adapts_rho = options["rho"] is None
         self.rule: AutomaticSteps = (

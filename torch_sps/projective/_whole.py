@@ -3,6 +3,7 @@
 import math
 import weakref
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,15 +15,16 @@ from torch_sps.proximal_newton import prior_weights, refuse_unsolvable
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Layout, Slot
 from torch_sps.run import certificates
-from torch_sps.run.check import SHIFTABLE, Candidate, Error, Units, first_order
+from torch_sps.run.check import SHIFTABLE, Candidate, Error, Typical, first_order, typical_sizes
 
 #: Up to so many variables and rows the maps are written out. Beyond, they would outweigh the state.
 _WRITTEN_OUT = 20_000
 
 
 class Whole:
-    def __init__(self, space: Space, layout: Layout, is_game: bool) -> None:
-        self._space, self._layout, self.is_game = space, layout, is_game
+    def __init__(self, space: Space, layout: Layout, signs: Tensor | None) -> None:
+        self._space, self._layout, self._signs = space, layout, signs
+        self.is_game = signs is not None
         self._matrices: MatrixCache = weakref.WeakKeyDictionary()
         self._device = torch.device("cpu") if space.device.type == "mps" else space.device
 
@@ -41,9 +43,12 @@ class Whole:
         reading, epsilon = self._read(x), self._space.eps
         y = reading.multipliers(lambda slot, key: duals.get((slot, key)))
         probe = partial(certificates.curvature_terms, self._field(field).at, x, gradient, epsilon)
-        terms, least = probe(), (peak / sizes, probe(probes=1, sizes=peak) * sizes)
-        # Half of the digits below the largest x of the run, an entry is as good as zero.
-        units = Units(sizes, *(math.sqrt(epsilon) * float(scaled.max()) for scaled in least))
+        # The metric does not tell the players' units apart, so each has its own typical sizes.
+        for side in self._sides():
+            # Half of the digits below the largest x of the run, an entry is as good as zero.
+            least = math.sqrt(epsilon) * float((peak / sizes)[side].max())
+            sizes[side] = typical_sizes(x[side], sizes[side], least)
+        terms, units = probe(), Typical(sizes, probe(probes=1, sizes=sizes))
         # No Hessian tells here how far the solution is, so the curvature counts for little.
         candidate = Candidate(x, y, gradient, terms, magnified * epsilon)
         return first_order(reading.terms, candidate, units, self.is_game, trust=SHIFTABLE)
@@ -67,6 +72,12 @@ class Whole:
         pairs = zip(space.parts(vector, space.primal), space.primal, strict=True)
         wholes = [whole_of(part, block).reshape(-1) for part, block in pairs]
         return torch.cat([whole.to(self._device).double() for whole in wholes])
+
+    def _sides(self) -> list[Any]:
+        if self._signs is None:
+            return [slice(None)]
+        signs = self.gather(self._signs)
+        return [signs == sign for sign in signs.unique()]
 
     def _scatter(self, vector: Tensor) -> Tensor:
         space, params = self._space, [slot.param for slot in self._space.slots]

@@ -40,8 +40,7 @@ def _seek(
     prior = prior_weights(terms, gradient, curvature)
     # Far out, a conflict between constraints is lost in rounding, so look for it near zero.
     point, model, near = _nearest(sets, zero, prior, field.epsilon)
-    units = near.units(near.share)
-    if sets.blocks and infeasibility(sets, point, units, field.epsilon) > model.least_conflict:
+    if infeasibility(sets, point, near.typical(point), field.epsilon) > model.least_conflict:
         return False
     if direction is None or not direction.any():
         return True

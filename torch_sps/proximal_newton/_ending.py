@@ -9,7 +9,7 @@ from torch_sps.linalg.spectral import Subspace
 from torch_sps.linalg.vectors import dot, norm
 from torch_sps.objective.smooth import Point
 from torch_sps.objective.terms import Block, is_built_in
-from torch_sps.run.check import ULPS, Candidate, Error, first_order
+from torch_sps.run.check import ULPS, Candidate, Error, Typical, first_order
 from torch_sps.run.record import NOISE, STALLED, Record
 
 from ._jacobians import envelope_hessian
@@ -66,13 +66,14 @@ def conclude(
     may_end = error.value <= TOLERANCE or (record.idle and error.beyond_rounding <= TOLERANCE)
     if may_end:
         state.ceiling, x = 0.0, end.x.double()
-        curvature = model.system.hessian.row_squares(x.square()).sqrt()
+        sizes = answer.scales.typical(x, state.extent)
+        curvature, usual = (model.system.hessian.row_squares(v * v).sqrt() for v in (x, sizes))
         # The method knows a user's prox by differences, which costs a third of its digits.
         users = [
             torch.finfo(b.dtype).eps ** (2 / 3) for b in step.terms.blocks if not is_built_in(b.op)
         ]
         candidate = Candidate(x, answer.y, gradient, curvature, max([model.epsilon, *users]))
-        error = error.worse(first_order(step.terms, candidate, answer.scales.units(state.extent)))
+        error = error.worse(first_order(step.terms, candidate, Typical(sizes, usual)))
     if tolerance_grad is not None:
         is_met = (
             share == 1 and norm(gradient + pull) <= tolerance_grad and answer.error <= TOLERANCE

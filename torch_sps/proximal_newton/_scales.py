@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_sps.linalg.scaling import column_units
 from torch_sps.linalg.vectors import inverse, median
 from torch_sps.objective.terms import Block, Terms, is_built_in
-from torch_sps.run.check import Units
+from torch_sps.run.check import typical_sizes
 
 #: Sinkhorn's rounds, which only polish the units that `prior_weights` gives.
 _BALANCING_ROUNDS = 4
@@ -86,10 +86,10 @@ class Scales:
     def at(self, x: Tensor, y: Tensor) -> "Scales":
         return Scales(self._terms, x, y, *self._given)
 
-    def units(self, largest_share: float) -> Units:
+    def typical(self, x: Tensor, largest_share: float = 0.0) -> Tensor:
         """For the check, in a run whose E has been as large as given."""
-        least = _NOTHING * math.sqrt(largest_share / self.share)
-        return Units(self.sizes, least, least * self.share)
+        least = _NOTHING * math.sqrt(max(largest_share / self.share, 1.0))
+        return typical_sizes(x, self.sizes, least)
 
     def steps_under(self, penalty: float) -> Tensor:
         """μ, this many times below its natural size."""

@@ -1,7 +1,6 @@
 """Proofs that a problem has no solution. Nothing else may raise these errors.
 
-A method offers a direction, and it is verified here entry by entry, like an ending. A method's
-direction is never exactly zero where it should be, so it is tried without its smallest entries too.
+A method offers a direction, and it is verified here entry by entry, like an ending.
 """
 
 import math
@@ -15,7 +14,7 @@ from torch_sps.foundation.endings import InfeasibleError, UnboundedError
 from torch_sps.linalg.vectors import dot, random_signs
 from torch_sps.objective.terms import Terms
 
-from .check import ULPS, backward_error
+from .check import ULPS, backward_error, without_small_entries
 
 #: The share of its terms that may be left of a sum that is to be zero.
 _EXACT = 1e-8
@@ -23,7 +22,6 @@ _EXACT = 1e-8
 _CLEAR = 1e-7
 #: A separation must also be this many times what is left of the sums that are to be zero.
 _SAFETY = 1e4
-_THRESHOLDS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
 #: Beside so many times its natural size, a set is a cone and a penalty is linear.
 FAR = 1e20
 #: The lengths at which a ray is followed: every hundredfold, and then ever faster.
@@ -54,7 +52,7 @@ def refuse_infeasible(terms: Terms, shifted: Tensor, steps: Tensor, epsilon: flo
     """
     points = terms.project(shifted)
     normals = (shifted - points) / steps
-    for y in _without_small_entries(normals, terms.pooled(normals.abs()) * steps.sqrt()):
+    for y in without_small_entries(normals, terms.pooled(normals.abs()) * steps.sqrt()):
         size = dot(y.abs(), terms.offset.abs() + points.abs())
         separation = dot(y, terms.offset - points) / (size or math.inf)
         if separation > max(_CLEAR, 2 * ULPS * epsilon):
@@ -87,7 +85,9 @@ def is_ray(
     natural ones for x and for the proxes.
     """
     gradient = field.at(x)
-    for ray in _without_small_entries(direction, direction.abs() / sizes):
+    for ray in without_small_entries(direction, direction.abs() / sizes):
+        if not ray.any():
+            break
         far = FAR / float((ray.abs() / sizes).max())
         change, parts = terms.matrix.times(ray), terms.matrix.row_squares(ray.square()).sqrt()
         parts, v = parts.maximum(terms.pooled(parts)), terms.offset + far * change
@@ -157,15 +157,6 @@ def curvature_terms(
         signs = 0.9 * random_signs(x, 2 * seed) + 0.4 * random_signs(x, 2 * seed + 1)
         total = total.hypot((at(x + share * signs * sizes) - gradient).nan_to_num_(0, 0, 0))
     return total / (share * math.sqrt(probes))
-
-
-def _without_small_entries(vector: Tensor, sizes: Tensor) -> Iterator[Tensor]:
-    counts = {0}
-    for threshold in _THRESHOLDS if len(vector) else ():
-        kept = sizes > threshold * sizes.max()
-        if (count := int(kept.sum())) not in counts:
-            counts.add(count)
-            yield vector * kept
 
 
 _UNBOUNDED = (

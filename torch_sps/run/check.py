@@ -10,6 +10,7 @@ unit of a variable, a row or the loss matters, and no entry can hide another. Th
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -21,13 +22,15 @@ from torch_sps.objective.terms import Block, Terms
 
 #: The units in the last place by which rounding may have changed a sum.
 ULPS = 8
-#: Terms that all vanish leave 0/0, so every entry has at least this share of the typical terms
-#: (Arioli, Demmel and Duff). The typical ones are at least this share of the largest.
+#: Terms that all vanish leave 0/0, so every entry of x counts as at least this share of its typical
+#: size (Arioli, Demmel and Duff).
 _FLOOR = 1e-4
 #: Entries that an operator couples have the same units, and at least this share of their mean.
 _COUPLED = 0.01
-#: A gradient of so many times its curvature term has a constant in it, and so cannot vanish.
+#: A gradient of so many times its curvature term holds a cost, which may be huge and is not shared.
 _CONSTANT = 30
+#: The shares of the largest entry below which a method's vector may hold only rounding errors.
+_NEGLIGIBLE = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0)
 #: What counts of terms that a mere shift of x would inflate.
 SHIFTABLE = 1e-3
 #: Equations may cancel all but this share of the forces before the test tightens.
@@ -62,14 +65,29 @@ class Candidate(NamedTuple):
     epsilon: float
 
 
-class Units(NamedTuple):
+class Typical(NamedTuple):
     """The only thing that a method lends to the check. It serves for the floor alone."""
 
-    #: In these units, all entries of x are expected to be alike.
-    sizes: Tensor
-    #: In those units: an x and a gradient that are as good as zero.
-    least_x: float
-    least_force: float
+    #: The size of each entry of x, and `Candidate.curvature` at an x of those sizes.
+    x: Tensor
+    curvature: Tensor
+
+
+def typical_sizes(x: Tensor, units: Tensor, least: float) -> Tensor:
+    """The median of x in units that make its entries alike. Most may vanish, so more counts."""
+    scaled = x.abs() * inverse(units)
+    return units * (median(scaled) + _FLOOR * scaled.max() + least)
+
+
+def without_small_entries(vector: Tensor, sizes: Tensor) -> Iterator[Tensor]:
+    """A method's vector is never exactly zero where it should be. Give it, and ever less of it."""
+    yield vector
+    last = vector.count_nonzero()
+    for share in _NEGLIGIBLE if last else ():
+        kept = vector * (sizes > share * sizes.max())
+        if (count := kept.count_nonzero()) < last:
+            yield kept
+        last = count
 
 
 def backward_error(residual: Tensor, terms: Tensor, noise: Tensor) -> Error:
@@ -90,79 +108,78 @@ def rounding_effect(effects: Tensor, first_residual: Tensor | float) -> Tensor:
 
 
 def first_order(
-    terms: Terms, point: Candidate, units: Units, is_game: bool = False, trust: float = 1.0
+    terms: Terms, point: Candidate, typical: Typical, is_game: bool = False, trust: float = 1.0
 ) -> Error:
     """How far a candidate is from meeting the conditions. `trust` is what counts of `curvature`."""
-    gradient, forces = point.gradient, _force_terms(terms, point, units, trust)
+    gradient, forces = point.gradient, _force_terms(terms, point, typical, trust)
     if not terms.blocks:
-        return Error(*map(float, backward_error(gradient, *forces[:2])))
-    image, rows = terms.image(point.x), _row_terms(terms, point.x, units, point.epsilon)
+        return Error(*map(float, backward_error(gradient, *forces)))
+    image, rows = terms.image(point.x), _row_terms(terms, point.x, typical.x, point.epsilon)
     # With any step, the prox gives a point and a multiplier that meet the second condition exactly.
     # This one weighs a row's size against the most that its multiplier could be.
     steps = terms.shared(rows.size * terms.matrix.row_squares(inverse(forces.size) ** 2).sqrt())
-    points, y = _on_the_graph(terms, point, image, steps, forces.noise)
-    residual, misses = gradient + terms.matrix.adjoint(y), image - points
+    curvature = (point.curvature + _FLOOR * typical.curvature) * (0.0 if is_game else trust)
 
-    stationarity = backward_error(residual, forces.size, forces.noise)
-    feasibility = backward_error(misses, rows.size, rows.noise)
-    # A large multiplier makes a small miss costly, so that cost is held to the objective's terms.
-    objective = _gain(point) + y.abs() @ ((points - terms.offset).abs() + SHIFTABLE * rows.size)
-    gap = backward_error((y.abs() @ misses.abs())[None], objective, y.abs() @ rows.noise)
-    # A constant on all costs or payoffs must not loosen the test. In a game it is in the curvature.
-    held = terms.each(_of_equations, points, y, steps)
-    curvature = point.curvature * (0.0 if is_game else trust)
-    sizes = _without_constant(terms, y, held, curvature, forces, units)
-    strict = backward_error(residual, sizes, forces.noise).beyond_rounding
+    def error(y: Tensor) -> Error:
+        points, y = _on_the_graph(terms, point._replace(y=y), image, steps, forces.noise)
+        residual, misses = gradient + terms.matrix.adjoint(y), image - points
+        stationarity, feasibility = backward_error(residual, *forces), backward_error(misses, *rows)
+        # A large multiplier makes a small miss costly, so that is held to the objective's terms.
+        objective = _gain(point) + y.abs() @ ((points - terms.offset).abs() + SHIFTABLE * rows.size)
+        gap = backward_error((y.abs() @ misses.abs())[None], objective, y.abs() @ rows.noise)
+        # A constant on all costs must not loosen the test. In a game it is in the curvature too.
+        held = terms.each(_of_equations, points, y, steps)
+        sizes = _without_constant(terms, y, held, curvature, forces, typical.x)
+        strict = backward_error(residual, sizes.where(gradient != 0, forces.size), forces.noise)[1]
+        worst = stationarity.worse(feasibility).worse(gap).worse(Error(strict, strict))
+        return Error(*map(float, worst))
 
-    worst = stationarity.worse(feasibility).worse(gap).worse(Error(strict, strict))
-    error = Error(*map(float, worst))
-    if gradient.any() or not torch.equal(
-        terms.resolve(image, steps), nearest := terms.project(image)
-    ):
-        return error
-    # With no loss and no penalty at work, y = 0 will do. A method's y is never quite that.
-    return min(error, Error(*map(float, backward_error(image - nearest, *rows[:2]))))
+    errors = map(error, _with_exact_zeros(terms, point, typical.x))
+    return Error(*map(min, zip(*errors, strict=True)))
 
 
-def infeasibility(terms: Terms, x: Tensor, units: Units, epsilon: float) -> float:
+def _with_exact_zeros(terms: Terms, point: Candidate, sizes: Tensor) -> Iterator[Tensor]:
+    """The multipliers to try. Any that pass are a proof.
+
+    An entry without a gradient may bear no force at all, and rounding errors do not cancel there.
+    """
+    suspects = point.y * (terms.matrix.row_squares((point.gradient == 0).double()) > 0)
+    work = point.y.abs() * terms.matrix.row_squares(sizes.square()).sqrt()
+    return (point.y - suspects + kept for kept in without_small_entries(suspects, work))
+
+
+def infeasibility(terms: Terms, x: Tensor, typical: Tensor, epsilon: float) -> float:
     """The backward error of the constraints alone, beyond rounding."""
-    image, rows = terms.image(x), _row_terms(terms, x, units, epsilon)
-    return float(backward_error(image - terms.project(image), *rows[:2]).beyond_rounding)
+    image, rows = terms.image(x), _row_terms(terms, x, typical, epsilon)
+    return float(backward_error(image - terms.project(image), *rows).beyond_rounding)
 
 
 class _Sums(NamedTuple):
-    """For each entry of a condition: the size of its terms, its rounding, and its least size."""
+    """For each entry of a condition: the size of its terms, and their rounding."""
 
     size: Tensor
     noise: Tensor
-    floor: Tensor
 
 
-def _force_terms(terms: Terms, point: Candidate, units: Units, trust: float) -> _Sums:
+def _force_terms(terms: Terms, point: Candidate, typical: Typical, trust: float) -> _Sums:
     """Those of B(x) + Gᵀy."""
     _, y, gradient, curvature, epsilon = point
     size = gradient.abs() + trust * curvature + _pull(terms, y)
-    may_vanish, per_size = gradient.abs() <= _CONSTANT * curvature, inverse(units.sizes)
-    typical = may_vanish * _typical(size, may_vanish, per_size, units.least_force)
     shared: Tensor | float = 0.0
     if terms.couples:  # an SVD or a sort spreads its rounding over the whole slice
-        has_constant = terms.matrix.row_squares((~may_vanish).double()) > 0
-        shared = _pull(
-            terms, terms.pooled(y.abs().masked_fill(has_constant, math.nan)).nan_to_num(0)
-        )
-    noise = ULPS * epsilon * (size + curvature + typical + shared)
-    floor = _FLOOR * typical.where(gradient == 0, units.least_force * per_size)
-    return _Sums(size + _FLOOR * typical + _COUPLED * shared, noise, floor)
+        has_cost = terms.matrix.row_squares((gradient.abs() > _CONSTANT * curvature).double()) > 0
+        shared = _pull(terms, terms.pooled(y.abs().masked_fill(has_cost, math.nan)).nan_to_num(0))
+    noise = ULPS * epsilon * (size + curvature + typical.curvature + shared)
+    return _Sums(size + _FLOOR * typical.curvature + _COUPLED * shared, noise)
 
 
-def _row_terms(terms: Terms, x: Tensor, units: Units, epsilon: float) -> _Sums:
+def _row_terms(terms: Terms, x: Tensor, typical: Tensor, epsilon: float) -> _Sums:
     """Those of Gx + offset."""
-    size, row_units = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, units.sizes))
-    typical = _typical(size, True, row_units, units.least_x * terms.each(_may_vanish))
-    size += terms.offset.abs()
-    shared, floor = terms.pooled(size), _FLOOR * typical
-    noise = ULPS * epsilon * (size + shared + typical)
-    return _Sums(size.maximum(_COUPLED * shared) + floor, noise, floor)
+    size, usual = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, typical))
+    size, usual = size + terms.offset.abs(), usual * terms.each(_may_vanish)
+    shared = terms.pooled(size)
+    noise = ULPS * epsilon * (size + shared + usual)
+    return _Sums(size.maximum(_COUPLED * shared) + _FLOOR * usual, noise)
 
 
 def _may_vanish(block: Block) -> Tensor:
@@ -174,14 +191,6 @@ def _may_vanish(block: Block) -> Tensor:
 
 def _pull(terms: Terms, y: Tensor) -> Tensor:
     return terms.matrix.column_squares(y.square()).sqrt()
-
-
-def _typical(
-    terms: Tensor, may_vanish: Tensor | bool, units: Tensor, least: Tensor | float
-) -> Tensor:
-    """The median. In case most entries vanish, it is at least a share of the largest that might."""
-    scaled = terms * inverse(units)
-    return units * (median(scaled) + _FLOOR * (scaled * may_vanish).max() + least)
 
 
 def _gain(point: Candidate) -> float:
@@ -208,7 +217,7 @@ def _on_the_graph(
 
 
 def _without_constant(
-    terms: Terms, y: Tensor, held: Tensor, curvature: Tensor, forces: _Sums, units: Units
+    terms: Terms, y: Tensor, held: Tensor, curvature: Tensor, forces: _Sums, units: Tensor
 ) -> Tensor:
     """The forces' sizes, leaving out what only the equations' multipliers `held` cancel.
 
@@ -216,10 +225,10 @@ def _without_constant(
     """
     own = _pull(terms, y - held) + curvature
     is_inflated = _pull(terms, held) > own
-    others = (own * units.sizes)[is_inflated & (own > forces.noise / SHIFTABLE)]
+    others = (own * units)[is_inflated & (own > forces.noise / SHIFTABLE)]
     if len(others):
-        own += others.kthvalue(1 + len(others) // 10).values * inverse(units.sizes)
-    return forces.size.minimum(own / _SURVIVING + forces.floor).where(is_inflated, forces.size)
+        own += others.kthvalue(1 + len(others) // 10).values * inverse(units)
+    return forces.size.minimum(own / _SURVIVING).where(is_inflated, forces.size)
 
 
 def _of_equations(block: Block, points: Tensor, y: Tensor, steps: Tensor) -> Tensor:
