@@ -27,6 +27,8 @@ class Matrix:
     shape: tuple[int, int]
     #: How far apart two entries of one row may lie.
     span: float = math.inf
+    #: How many entries are not zero, if they are known.
+    count: float = math.inf
 
     def times(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -103,6 +105,10 @@ class Dense(Matrix):
     def _squares(self) -> Tensor:
         return self.entries.square()
 
+    @functools.cached_property
+    def count(self) -> float:  # type: ignore[override]
+        return int(self.entries.count_nonzero())
+
     def times(self, x: Tensor) -> Tensor:
         return self.entries @ x
 
@@ -146,7 +152,7 @@ class Sparse(Matrix):
             kept = values.nonzero()[:, 0]
             rows, columns, values = rows[kept], columns[kept], values[kept]
         self.rows, self.columns, self.values, self.shape = rows, columns, values, shape
-        self._starts = _starts(rows, shape[0])
+        self._starts, self.count = _starts(rows, shape[0]), len(values)
         self._pairs: dict[int, list[tuple[Tensor, Tensor]]] = {}
 
     @functools.cached_property
@@ -234,6 +240,23 @@ class Sparse(Matrix):
     def pooled(self, labels: Tensor, factors: Tensor, count: int) -> Matrix:
         values = factors[self.rows] * self.values
         return Sparse(labels[self.rows], self.columns, values, (count, self.shape[1]))
+
+    def gram(self) -> "Sparse":
+        """GᵀG, on the CPU."""
+        from scipy.sparse import csr_array  # training never pays for this import
+
+        matrix = csr_array(
+            (self.values.numpy(), self.columns.numpy(), self._starts.numpy()), self.shape
+        )
+        product = matrix.T.tocsr() @ matrix
+        product.sort_indices()
+        rows, columns = (torch.from_numpy(index).long() for index in product.nonzero())
+        return Sparse(
+            rows, columns, torch.from_numpy(product.data[product.data != 0]), product.shape
+        )
+
+    def dense(self) -> Tensor:
+        return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)
 
     def diagonal(self) -> Tensor:
         on_diagonal = self.values * (self.rows == self.columns)

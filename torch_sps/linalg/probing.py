@@ -14,7 +14,7 @@ from .vectors import Operator, norm, random_signs
 _PERIODS = (1, 3, 7, 31)
 _MOST_ENTRIES = MATRIX_BYTES // torch.float64.itemsize
 #: Sparse products are the faster below this share of non-zeros, among at least so many entries.
-_SPARSE, _LARGE = 0.15, 2**16
+SPARSE, _LARGE = 0.15, 2**16
 #: The units in the last place by which two ways to sum a row may differ.
 _ULPS = 256
 #: With no more vectors, a batch is not worth its check.
@@ -41,10 +41,17 @@ def unit_vectors(like: Tensor, size: int, first: int, most: int) -> Tensor:
     return units
 
 
-def reproduces(found: Matrix, matrix: Matrix, like: Tensor, epsilon: float) -> bool:
-    """Whether two matrices agree on a random vector, in every row, to rounding."""
+def probe_for(matrix: Matrix, like: Tensor) -> Tensor:
+    """A random vector in which every column counts alike, whatever its units."""
     generator = torch.Generator().manual_seed(1)
     probe = (1 + torch.rand(len(like), generator=generator, device="cpu")).to(like)
+    squares = matrix.column_squares(like.new_ones(matrix.shape[0]))
+    return probe * squares.where(squares > 0, 1.0).rsqrt()
+
+
+def reproduces(found: Matrix, matrix: Matrix, like: Tensor, epsilon: float) -> bool:
+    """Whether two matrices agree on a random vector, in every row, to rounding."""
+    probe = probe_for(found, like)
     allowed = _ULPS * epsilon * found.row_squares(probe.square()).sqrt()
     return bool(((found.times(probe) - matrix.times(probe)).abs() <= allowed).all())
 
@@ -99,7 +106,7 @@ def by_columns(matrix: Matrix, like: Tensor, epsilon: float) -> Matrix | None:
 
 def compact(entries: Tensor) -> Matrix:
     """A dense tensor in the form whose products are the faster."""
-    if entries.numel() <= _LARGE or entries.count_nonzero() >= _SPARSE * entries.numel():
+    if entries.numel() <= _LARGE or entries.count_nonzero() >= SPARSE * entries.numel():
         return Dense(entries)
     rows, columns = entries.nonzero().unbind(1)
     return Sparse(rows, columns, entries[rows, columns], (len(entries), entries.shape[1]))

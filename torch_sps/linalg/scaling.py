@@ -11,6 +11,8 @@ from .vectors import inverse, random_signs
 _ROUNDS = 8
 #: Scales need to be right only to a factor of two or so, and these limits on CG leave them so.
 _LOG_TOLERANCE, _LOG_ITERATIONS = 0.003, 60
+#: A right side whose logarithm is this far off stands for zero or for infinity.
+_STRAY = 7.0
 
 
 def equilibrate(matrix: Matrix, like: Tensor) -> Tensor:
@@ -63,12 +65,21 @@ def column_units(matrix: Matrix, rhs: Tensor, further_rows: Tensor) -> Tensor:
         return ones
     pattern, row_logs, column_logs = found
     rhs = torch.nn.functional.pad(rhs.abs().nan_to_num(0.0, 0.0), (0, len(further_rows)))
-    row_logs = row_logs + rhs.log().nan_to_num_(neginf=0.0)
-    shares, counts = inverse(pattern.times(ones) + (rhs > 0)), pattern.adjoint(torch.ones_like(rhs))
+    lengths, counts = pattern.times(ones), pattern.adjoint(torch.ones_like(rhs))
 
-    def multiply(logs: Tensor) -> Tensor:  # the normal equations, with r eliminated
-        return counts * logs - pattern.adjoint(shares * pattern.times(logs))
+    def fit(rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """log u, and how far each entry of the right side is from its row's size."""
+        rhs_logs, shares = rhs.log().nan_to_num_(neginf=0.0), inverse(lengths + (rhs > 0))
 
-    right = pattern.adjoint(shares * row_logs) - column_logs
-    logs = conjugate_gradients(multiply, right, jacobi(counts), _LOG_TOLERANCE, _LOG_ITERATIONS).x
-    return logs.exp()
+        def multiply(logs: Tensor) -> Tensor:  # the normal equations, with r eliminated
+            return counts * logs - pattern.adjoint(shares * pattern.times(logs))
+
+        right = pattern.adjoint(shares * (row_logs + rhs_logs)) - column_logs
+        logs = conjugate_gradients(
+            multiply, right, jacobi(counts), _LOG_TOLERANCE, _LOG_ITERATIONS
+        ).x
+        return logs, (rhs_logs - shares * (row_logs + rhs_logs + pattern.times(logs))) * (rhs > 0)
+
+    logs, misfits = fit(rhs)
+    is_stray = misfits.abs() > _STRAY
+    return (fit(rhs * ~is_stray)[0] if is_stray.any() else logs).exp()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torch_sps.linalg.bordered import Patterns
 from torch_sps.linalg.matrices import Dense, Matrix, Sparse
 from torch_sps.linalg.vectors import dot, inverse, is_finite
 from torch_sps.objective.terms import Terms
@@ -14,6 +15,7 @@ from torch_sps.run.check import infeasibility
 from ._model import FIRST_DAMPING, Model
 from ._multipliers import solve
 from ._scales import Scales, prior_weights
+from ._structure import on_kinks
 from ._system import IndefiniteError, System
 
 #: Up to so many variables, a ray is cleared of what the loss curves in, at a gradient for each.
@@ -85,8 +87,9 @@ def _nearest(
         rows = bend * inverse((bend.square() @ (1 / scales.metric)).sqrt())[:, None]
         hessian = Dense(rows.T @ rows)
     damping = FIRST_DAMPING * scales.metric
+    system = System(hessian, zero, "auto", epsilon, Patterns())
     for _ in range(1 if bend is None else 2):  # each pass leaves the damping's share of the bend
-        model = Model(x, hessian.times(x), System(hessian, zero, "auto"), damping, sets, epsilon)
+        model = Model(x, hessian.times(x), system, damping, sets, epsilon)
         answer = solve(model, y, scales, 0.0)
         x = x + answer.move
-    return x, model, answer.scales
+    return on_kinks(sets, x, answer.points), model, answer.scales

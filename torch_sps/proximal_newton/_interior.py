@@ -20,23 +20,29 @@ from ._model import Model
 from ._scales import Scales
 from ._system import Curvature
 
-_MOST_STEPS = 80
+_MOST_STEPS = 150
 #: The share of the objective, and of the first residuals, at which the path has been followed.
 _GAP = 1e-9
+#: Near the end, a step this short shows that rounding has taken over, and this share will do.
+_STUMBLE, _NEAR_THE_END = 0.01, 1e-6
 #: A path that has left more of its residuals or its gap, or whose step is shorter, has led nowhere.
 _USEFUL, _SHORTEST_STEP = 1e-4, 1e-8
 #: The share of the way to the boundary that a step goes.
 _TO_BOUNDARY = 0.995
 #: What keeps a row's weight finite, as a share of its natural step: at a kink, and for an equation.
 _KINK_SHIFT, _EQUATION_SHIFT = 1e-14, 1e-8
-#: The barrier drives x out along any ray that costs nothing, as far as the damping lets it.
-_LEAST_DAMPING = 1e-8
+#: The proximal term of each step, as a share of the metric. It keeps the systems regular.
+_PROXIMAL = 1e-6
+#: In the start's least squares, an equation weighs so many times a kink, and that the damping.
+_FIRM = 1e6
+#: A start that is too far out costs a step for each factor of ten, and one too near in costs many.
+_GENEROUS = 3
 
 
 class _Rows:
     """The kinks of all terms. Tensors with two rows hold the high side and the low side."""
 
-    def __init__(self, terms: Terms, image: Tensor, steps: Tensor, product: float) -> None:
+    def __init__(self, terms: Terms, image: Tensor, steps: Tensor) -> None:
         left, right, low, high, self.ridge, softness = (_joined(terms, field) for field in range(6))
         self.matrix, self.image, self.index = terms.matrix, image, None
         single = (left == right) & (low < high)
@@ -50,10 +56,36 @@ class _Rows:
             low[kind == 2], high[kind == 1] = 0, 0
         self.kink, self.softness, steps = kink, self._rows(softness), self._rows(steps)
         self.sides = torch.stack([high < math.inf, low > -math.inf]).to(image)
+        self.low, self.high, self.steps = low, high, steps
+
+    def least_squares(self, model: Model, metric: Tensor) -> tuple[Tensor, float, float]:
+        """Mehrotra's start, with springs for the kinks: the move that stretches them least.
+
+        Then the largest length that it shows, and the largest force with which they would bear the
+        gradient, both in the natural steps.
+        """
+        is_kink = self.sides.any(0)
+        weights = torch.where(is_kink, 1.0, _FIRM) / self.steps
+        springs = Curvature(self.matrix, self._gathered(weights))
+        solve = model.system.factor(model.damping + metric / _FIRM, [springs])
+        move = solve(-self.matrix.adjoint(self._gathered(weights * self._excess())))
+        self.image += (change := self.matrix.times(move))
+        give = self.matrix.times(solve(-model.gradient - model.system.hessian.times(move)))
+        sizes = self._excess().abs() + self._rows(change).abs(), self._rows(give).abs()
+        length, force = (float((size * self.steps.rsqrt() * is_kink).max()) for size in sizes)
+        return move, length, force
+
+    def _excess(self) -> Tensor:
+        """The distance from each kink, on a side where that has a price."""
+        distance = self._rows(self.image) - self.kink
+        return distance * torch.where(distance > 0, self.high != 0, self.low != 0)
+
+    def start(self, length: float, force: float) -> None:
+        """With equal products, for slacks and multipliers of this size in the natural steps."""
+        low, high, steps, product = self.low, self.high, self.steps * length / force, length * force
         shift = steps * torch.where(self.sides.any(0), _KINK_SHIFT, _EQUATION_SHIFT)
         self.least_compliance = self.softness + shift
-
-        distance = self._rows(image) - kink
+        distance = self._rows(self.image) - self.kink
         # A bound that is far from being reached starts with a small multiplier.
         unreached = torch.where(high < math.inf, distance, -distance).clamp(min=0)
         room = product / ((product * steps).sqrt() + unreached)
@@ -111,6 +143,9 @@ class _Rows:
         slack, parts = self.slack.add(self.d_slack, alpha=t), self.parts.add(self.d_parts, alpha=t)
         return dot(slack.view(-1), parts.view(-1))
 
+    def work(self) -> float:
+        return abs(dot(self.y, self._rows(self.image) - self.kink))
+
     def advance(self, t: float) -> None:
         self.image.add_(self.d_image, alpha=t)
         self.y.add_(self.d_y, alpha=t)
@@ -126,31 +161,34 @@ def _joined(terms: Terms, field: int) -> Tensor:
 def interior_point(model: Model, scales: Scales) -> tuple[Tensor, Tensor] | None:
     """A move and multipliers close to the model's solution, or None if the path led nowhere."""
     terms, objective = model.terms, scales.share * len(model.centre)
-    # The path starts where all the products together are about the whole objective.
-    first = min(objective / len(terms.offset), scales.share)
-    rows = _Rows(terms, terms.image(model.centre), scales.steps, first)
-    move, slope, residual = torch.zeros_like(model.centre), model.gradient.clone(), 1.0
-    damping = model.damping.maximum(_LEAST_DAMPING * (scales.metric - model.system.diagonal))
-    if not (pairs := float(rows.sides.sum())):
+    rows = _Rows(terms, terms.image(model.centre), scales.steps)
+    if not len(rows.kink):
         return None
+    pairs = float(rows.sides.sum())
+    flat = scales.metric - model.system.diagonal  # the Hessian needs no help
+    move, *sizes = rows.least_squares(model, flat)
+    length, force = (_GENEROUS * max(size, math.sqrt(scales.share)) for size in sizes)
+    rows.start(length, force)
+    slope, residual, t = model.gradient + model.curved(move), 1.0, 1.0
+    damping = model.damping + _PROXIMAL * force / length * flat
+    # The gap is held to the work of the penalties. That of constraints vanishes with the gap.
+    least_work = objective * _USEFUL ** (3 if rows.sides.all(0).any() else 1)
     for _ in range(_MOST_STEPS):
         if not math.isfinite(gap := rows.gap()):
             return None
-        # The gap is held to the work that the regularizers do, if they do any.
-        if residual <= _GAP and gap <= _GAP * max(
-            abs(dot(rows.y, rows.distance)), _USEFUL * objective
-        ):
+        enough = _NEAR_THE_END if t < _STUMBLE else _GAP
+        if residual <= enough and gap <= enough * max(rows.work(), least_work):
             break
         solve = model.system.factor(damping, [rows.linearize()])
         blocking = max(rows.follow(solve(-slope - terms.matrix.adjoint(rows.aim(None)))), 1)
-        product = min(rows.gap(1 / blocking) / gap, 1) ** 3 * gap / pairs
+        product = gap and min(rows.gap(1 / blocking) / gap, 1) ** 3 * gap / pairs
         rows.d_slack /= math.sqrt(blocking)  # a predictor cut short overstates its second order
         direction = solve(-slope - terms.matrix.adjoint(rows.aim(product)))
         if not (t := 1 / max(rows.follow(direction) / _TO_BOUNDARY, 1)) > _SHORTEST_STEP:
             break
         rows.advance(t)
         move.add_(direction, alpha=t)
-        slope.add_(model.system.hessian.times(direction) + damping * direction, alpha=t)
+        slope.add_(model.curved(direction), alpha=t)
         residual *= 1 - t
-    has_closed = rows.gap() <= max(objective, _USEFUL * abs(dot(rows.y, rows.distance)))
+    has_closed = rows.gap() <= max(objective, _USEFUL * rows.work())
     return (move, rows.multiplier()) if residual <= _USEFUL and has_closed else None

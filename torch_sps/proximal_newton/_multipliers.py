@@ -19,10 +19,12 @@ from torch_sps.linalg.vectors import dot
 from torch_sps.objective.terms import Block, Terms
 from torch_sps.run.certificates import refuse_infeasible
 
+from ._differences import Differences
 from ._interior import interior_point
 from ._jacobians import envelope_hessian
 from ._model import Answer, Model
 from ._scales import MOST_PENALTY, Scales
+from ._structure import on_kinks
 
 #: Newton steps for one model: in all, in one round, and before the interior-point method helps.
 _BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
@@ -30,7 +32,7 @@ _BUDGET, _ROUND_BUDGET, _WARM_BUDGET = 400, 40, 10
 _PATIENCE, _PATIENCE_AT_ROUNDING = 20, 2
 #: Every model gains at least this factor.
 FORCING = 0.01
-#: The error below which the interior-point method would find no better start.
+#: Below this error few kinks are left to find, so Newton's method gets three times the warm budget.
 _NEAR = 1e-5
 #: The first penalty is at least the first of these, and at most the others: when systems are
 #: factored, and when conjugate gradients pay for their condition.
@@ -43,6 +45,8 @@ _HARD_ROUND = 8
 _FLAT_ENOUGH, _LONGEST, _MOST_TRIALS = 0.01, 1e3, 60
 #: A miss that stays while it adds so many times their size to the multipliers will not go away.
 _HOPELESS = 1e6
+#: Below this error, a round that neither ends nor gains has kinks that rounding blurs.
+_BLURRED = 1e-6
 #: What a line search can no longer see, below this error, is rounding.
 _BLIND = 1e-3
 _EPSILON = torch.finfo(torch.float64).eps
@@ -55,20 +59,46 @@ def solve(model: Model, y: Tensor, scales: Scales, ceiling: float) -> Answer:
         InfeasibleError: The constraints have no point in common.
         IndefiniteError: The model is not convex.
     """
+    if Differences.apply_to(model.terms):
+        form = Differences(model.terms)
+        if model.system.is_direct(form.terms.matrix):
+            return _by_differences(form, model, y, scales, ceiling)
     direct = model.system.is_direct(model.terms.matrix)
     rounds = _Rounds(model, torch.zeros_like(model.centre), y, scales, direct)
     goal = rounds.error * (min(rounds.error, FORCING) if direct else FORCING)
     goal = max(min(goal, FORCING, ceiling), model.finest)
-    if direct and rounds.error > _NEAR and len(y) and all(b.kinks for b in model.terms.blocks):
+    if direct and len(y) and all(b.kinks for b in model.terms.blocks):
         # Newton's method finds a few kinks in a step. A central path is the way to many.
-        if y.any() and rounds.run(goal, _WARM_BUDGET):
+        is_near = rounds.error <= _NEAR
+        if (y.any() or is_near) and rounds.run(goal, _WARM_BUDGET * (1 + 2 * is_near)):
             return rounds.answer()
         if (found := interior_point(model, rounds.scales)) is not None:
-            rounds = _Rounds(model, *found, scales.at(model.centre + found[0], found[1]), direct)
+            # The path leaves entries near their kinks, and sizes are measured from those off them.
+            x = model.centre + found[0]
+            points = model.terms.resolve(
+                model.terms.image(x) + scales.steps * found[1], scales.steps
+            )
+            rounds = _Rounds(
+                model, *found, scales.at(on_kinks(model.terms, x, points), found[1]), direct
+            )
             if rounds.error <= goal:
                 return rounds.answer()
     rounds.run(goal, _BUDGET if direct else _BUDGET // 4)
     return rounds.answer()
+
+
+def _by_differences(
+    form: Differences, model: Model, y: Tensor, scales: Scales, ceiling: float
+) -> Answer:
+    w = form.inward(y)
+    found = solve(
+        model._replace(terms=form.terms), w, scales.at(model.centre, w, form.terms), ceiling
+    )
+    x, y = model.centre + found.move, form.outward(found.y)
+    scales = scales.at(x, y)
+    mu = scales.steps_under(_FIRST_PENALTY)  # the proxes themselves make the pieces exactly flat
+    points = model.terms.resolve(model.terms.image(x) + mu * y, mu)
+    return Answer(found.move, y, points, found.error, scales)
 
 
 class _Rounds:
@@ -95,6 +125,8 @@ class _Rounds:
             previous, before, infeasibility = self.error, infeasibility, self._infeasibility()
             if imbalance is None:
                 self.error = max(infeasibility, self._relative(self._net(self.y)))
+                if self.error <= _BLURRED and self.error > previous / 2:
+                    break
                 continue
             self.error = max(infeasibility, imbalance)
             if self.error > goal and infeasibility > before / 2:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import SOLVED, ConvergenceWarning, warn
+from torch_sps.linalg.bordered import Patterns
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.smooth import Objective, Point
 from torch_sps.objective.terms import MatrixCache, Reading
@@ -31,6 +32,7 @@ class ProximalOptimizer(SecondOrderOptimizer):
     """Offers proximal Newton steps to a subclass, whose `_step` picks them or its own method."""
 
     _matrices: MatrixCache
+    _patterns: Patterns
 
     @torch._disable_dynamo
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
@@ -68,7 +70,9 @@ class ProximalOptimizer(SecondOrderOptimizer):
             record.begin(fingerprint, ULPS * local.epsilon() * np.abs(fingerprint), options)
             if record.status != RUNNING:
                 return step.start.x, y, state, record, None
-            report = step.take(y, self._option("solver"), local.epsilon(), count == 1)
+            report = step.take(
+                y, self._option("solver"), local.epsilon(), count == 1, self._patterns
+            )
             end, warning = conclude(step, report, record, self._option("tolerance_grad"))
             record.end(step.fingerprint(end))
             return end.x, report.answer.y, state, record, warning
@@ -120,7 +124,11 @@ class ProximalOptimizer(SecondOrderOptimizer):
         return measures.direction(slot, slot.param.grad, maximize=False)
 
     def _transients(self) -> dict[str, Any]:
-        return {**super()._transients(), "_matrices": weakref.WeakKeyDictionary()}
+        return {
+            **super()._transients(),
+            "_matrices": weakref.WeakKeyDictionary(),
+            "_patterns": Patterns(),
+        }
 
 
 def _short_step(slot: Slot, duals: Sequence[Tensor]) -> float:

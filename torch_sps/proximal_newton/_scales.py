@@ -83,12 +83,14 @@ class Scales:
         self._least_steps = terms.each(_least_step, own)
         self._reach = max(self.share, self._extent(x, forces))
 
-    def at(self, x: Tensor, y: Tensor) -> "Scales":
-        return Scales(self._terms, x, y, *self._given)
+    def at(self, x: Tensor, y: Tensor, terms: Terms | None = None) -> "Scales":
+        return Scales(terms or self._terms, x, y, *self._given)
 
     def typical(self, x: Tensor, largest_share: float = 0.0) -> Tensor:
         """For the check, in a run whose E has been as large as given."""
-        least = _NOTHING * math.sqrt(max(largest_share / self.share, 1.0))
+        offset = self._terms.offset
+        may_vanish = torch.equal(self._terms.project(offset), offset)
+        least = _NOTHING * math.sqrt(max(may_vanish * largest_share / self.share, 1.0))
         return typical_sizes(x, self.sizes, least)
 
     def steps_under(self, penalty: float) -> Tensor:

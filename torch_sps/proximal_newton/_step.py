@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torch_sps.foundation.endings import NotFiniteError
 from torch_sps.foundation.memory import refuse_unless_it_fits
+from torch_sps.linalg.bordered import MOST_PROBES, SPARSE_SIZE, Patterns
 from torch_sps.linalg.matrices import Dense, Matrix, Products
-from torch_sps.linalg.probing import by_colouring
 from torch_sps.linalg.vectors import dot, is_finite, norm
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.smooth import Objective, Point
@@ -28,7 +28,7 @@ from ._model import FIRST_DAMPING, Answer, Model
 from ._multipliers import solve
 from ._scales import Scales, prior_weights
 from ._structure import projected, structured
-from ._system import BAND_SIZE, IndefiniteError, System
+from ._system import IndefiniteError, System
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-18, 1e30
 #: Damping beyond this is for a loss that is not convex, and not for rounding.
@@ -87,8 +87,10 @@ class ProximalStep:
         self.start = self._expand()
         self.x, self.gradient = self.start.x.double(), self.start.gradient.double()
 
-    def take(self, y: Tensor, solver: str, epsilon: float, is_first: bool) -> Report:
-        system = System(self._hessian(solver, epsilon), self.x, solver)
+    def take(
+        self, y: Tensor, solver: str, epsilon: float, is_first: bool, patterns: Patterns
+    ) -> Report:
+        system = System(self._hessian(solver, epsilon, patterns), self.x, solver, epsilon, patterns)
         if not self.gradient.any() and all(block.op.is_constraint for block in self.terms.blocks):
             y, self.state.ceiling = 0 * y, 0.0  # there is only the nearest feasible point to find
         prior = prior_weights(self.terms, self.gradient, system.diagonal)
@@ -147,14 +149,17 @@ class ProximalStep:
             )
         return start
 
-    def _hessian(self, solver: str, epsilon: float) -> Matrix:
+    def _hessian(self, solver: str, epsilon: float, patterns: Patterns) -> Matrix:
         objective, size = self.objective, len(self.x)
 
         def product(vector: Tensor) -> Tensor:
             return _finite(objective.product(vector.to(self.params.dtype)).double())
 
         products = Products(product, product, (size, size))
-        if size >= BAND_SIZE and (found := by_colouring(products, self.x, epsilon)) is not None:
+        most = min(size, MOST_PROBES)
+        if size >= SPARSE_SIZE and (
+            found := patterns.entries.read(products, self.x, epsilon, most)
+        ):
             return found
         if not System.may_be_dense(size, solver):
             return products

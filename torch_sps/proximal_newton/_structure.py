@@ -14,19 +14,27 @@ from ._model import Answer
 _CLOSE, _REACH = 1e-9, 1e-7
 
 
-def structured(terms: Terms, x: Tensor, answer: Answer) -> Tensor:
+def on_kinks(terms: Terms, x: Tensor, points: Tensor) -> Tensor:
     """x, overwritten by the outputs of the operators that act on it without a map."""
     x, zeros = x.clone(), torch.zeros_like(x, dtype=torch.bool)
-    # Elementwise operators go last, and write only the entries that they hold.
-    outputs = zip(terms.blocks, terms.split(answer.points), strict=True)
-    pairs = sorted(outputs, key=lambda pair: pair[0].kinks is not None)
-    for block, z in pairs:
+    for block, z in _outputs(terms, points):
         if (index := block.index) is not None:
             kinks = block.kinks
             held = None if kinks is None else (z == kinks.left) | (z == kinks.right)
             x[index] = z if held is None else z.where(held, x[index])
             zeros[index] |= z == 0
-    x.masked_fill_(zeros, 0)
+    return x.masked_fill_(zeros, 0)
+
+
+def _outputs(terms: Terms, points: Tensor) -> list[tuple[Block, Tensor]]:
+    """Elementwise operators go last, since they write only the entries that they hold."""
+    outputs = zip(terms.blocks, terms.split(points), strict=True)
+    return sorted(outputs, key=lambda pair: pair[0].kinks is not None)
+
+
+def structured(terms: Terms, x: Tensor, answer: Answer) -> Tensor:
+    """`on_kinks`, with several operators on one tensor reconciled."""
+    x = on_kinks(terms, x, answer.points)
     direct = [block for block in terms.blocks if block.direct]
     if (
         answer.error > _CLOSE
@@ -34,7 +42,7 @@ def structured(terms: Terms, x: Tensor, answer: Answer) -> Tensor:
         or all(b.index is not None and b.kinks for b in direct)
     ):
         return x
-    joint = _reconciled(pairs, x)
+    joint = _reconciled(_outputs(terms, answer.points), x)
     # `assemble` moves all entries alike, which would swamp one that is much smaller than the rest.
     return joint if answer.scales.length(joint - x) <= _REACH else x
 

@@ -4,7 +4,7 @@ A method offers a direction, and it is verified here entry by entry, like an end
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch

@@ -25,6 +25,8 @@ ULPS = 8
 #: Terms that all vanish leave 0/0, so every entry of x counts as at least this share of its typical
 #: size (Arioli, Demmel and Duff).
 _FLOOR = 1e-4
+#: Stands for no force at all. Its inverse square is still a number.
+_NO_FORCE = 1e-100
 #: Entries that an operator couples have the same units, and at least this share of their mean.
 _COUPLED = 0.01
 #: A gradient of so many times its curvature term holds a cost, which may be huge and is not shared.
@@ -125,7 +127,9 @@ def first_order(
         residual, misses = gradient + terms.matrix.adjoint(y), image - points
         stationarity, feasibility = backward_error(residual, *forces), backward_error(misses, *rows)
         # A large multiplier makes a small miss costly, so that is held to the objective's terms.
-        objective = _gain(point) + y.abs() @ ((points - terms.offset).abs() + SHIFTABLE * rows.size)
+        objective = _gain(point) + y.abs() @ (
+            (points - terms.offset).abs() + SHIFTABLE**2 * rows.size
+        )
         gap = backward_error((y.abs() @ misses.abs())[None], objective, y.abs() @ rows.noise)
         # A constant on all costs must not loosen the test. In a game it is in the curvature too.
         held = terms.each(_of_equations, points, y, steps)
@@ -170,23 +174,16 @@ def _force_terms(terms: Terms, point: Candidate, typical: Typical, trust: float)
         has_cost = terms.matrix.row_squares((gradient.abs() > _CONSTANT * curvature).double()) > 0
         shared = _pull(terms, terms.pooled(y.abs().masked_fill(has_cost, math.nan)).nan_to_num(0))
     noise = ULPS * epsilon * (size + curvature + typical.curvature + shared)
-    return _Sums(size + _FLOOR * typical.curvature + _COUPLED * shared, noise)
+    return _Sums(size + _FLOOR * typical.curvature + _COUPLED * shared + _NO_FORCE, noise)
 
 
 def _row_terms(terms: Terms, x: Tensor, typical: Tensor, epsilon: float) -> _Sums:
     """Those of Gx + offset."""
     size, usual = (terms.matrix.row_squares(v.square()).sqrt() for v in (x, typical))
-    size, usual = size + terms.offset.abs(), usual * terms.each(_may_vanish)
+    size += terms.offset.abs()
     shared = terms.pooled(size)
     noise = ULPS * epsilon * (size + shared + usual)
     return _Sums(size.maximum(_COUPLED * shared) + _FLOOR * usual, noise)
-
-
-def _may_vanish(block: Block) -> Tensor:
-    """One for each row that might hold at x = 0 with nothing to spare. The rest have a constant."""
-    if block.kinks is None:
-        return torch.ones_like(block.offset)
-    return ((block.kinks.left == block.offset) | (block.kinks.right == block.offset)).double()
 
 
 def _pull(terms: Terms, y: Tensor) -> Tensor:

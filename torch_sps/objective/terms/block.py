@@ -56,7 +56,10 @@ class Block:
 
     def resolve(self, v: Tensor, mu: Tensor) -> Tensor:
         """The prox, with its exact structure."""
-        z = self.op(v.view(self.shape).to(self.dtype), self.tau(mu).to(self.dtype))
+        tau = self.tau(mu)
+        if self.dtype != tau.dtype:
+            tau = tau.clamp(max=torch.finfo(self.dtype).max ** 0.75).to(self.dtype)
+        z = self.op(v.view(self.shape).to(self.dtype), tau)
         if not is_built_in(self.op) and not z.isfinite().all() and v.isfinite().all():
             raise NotFiniteError(
                 f"The prox of {self.op!r} is not finite at a finite point. Nothing was changed. "
