@@ -9,15 +9,18 @@ from torch import Tensor
 
 from torch_sps.foundation.endings import NotFiniteError
 from torch_sps.objective.residuals import Residuals, Space
-from torch_sps.run.check import Error, rounding_effect
+from torch_sps.run.check import Error
 from torch_sps.run.record import RUNNING, Record
 
 from ._ending import NOT_FINITE, SLOW, check, redundancy
 from ._escapes import MOST_PARAMETERS, lower_point
-from ._jacobians import Matrix, linearize
+from ._jacobians import Matrix
+from ._linearization import Options, linear_model
 from ._scale import choose_scale, first_damping, have_like_units, remember_sizes
 from ._search import Problem, Start, search, squares
+from ._sparse import Sparse
 from ._state import State
+from ._watchdog import undamped_run
 
 #: Steps in a row that gain less than the share `_GAIN` of the loss, and leave as far to go.
 _PATIENCE, _GAIN = 50, 1e-4
@@ -25,14 +28,6 @@ _PATIENCE, _GAIN = 50, 1e-4
 _EARLY = 8
 #: The fractions of the start at which that rank is looked at too.
 _TAMER = (1 / 2, 1 / 8, 1 / 64)
-
-
-class Options(NamedTuple):
-    solver: str
-    tolerance: float
-    tolerance_grad: float | None
-    #: The most passes through the graph that conjugate gradients have needed in a step.
-    passes: int
 
 
 class Result(NamedTuple):
@@ -73,7 +68,7 @@ def iterate(
     _begin(state, record, state.loss.index_copy(0, fits, squares(values)))
     loss, problem = _total(state.loss), problem._replace(epsilon=residuals.epsilon())
     first_loss = x.new_tensor(record.first_loss).expand(len(x))[fits]
-    start = _linear_model(problem, x[fits], fits, values, options, first_loss.sqrt()[:, None])
+    start = linear_model(problem, x[fits], fits, values, options, first_loss.sqrt()[:, None])
     if inspect is not None and isinstance(start.jacobian, Matrix):
         inspect(start.jacobian.columns)
 
@@ -92,7 +87,10 @@ def iterate(
     found = x.new_zeros(4, len(x))
     found[:2], found[2, fits[~finite]] = torch.inf, 1
     found[:2, fits[is_done]], going, trials = 0, finite & ~is_done, 0
-    if going.any():
+    may_leap = isinstance(start.jacobian, Sparse) and start.jacobian.is_factored and going.all()
+    if may_leap and state.damping == 0 and (leap := undamped_run(problem, start, options)):
+        (x, state.loss), state.damping[:], trials = leap, problem.epsilon**2, 1
+    elif going.any():
         chosen = running.index_put((fits,), going)
         x[chosen], found[:, chosen], trials = _advance(problem, start[going], state, record, chosen)
     value, beyond, is_stuck, may_retry = found.cpu().numpy()
@@ -120,30 +118,6 @@ def _begin(state: State, record: Record, loss: Tensor) -> None:
     state.loss = loss
 
 
-def _linear_model(
-    problem: Problem,
-    x: Tensor,
-    fits: Tensor,
-    values: Tensor,
-    options: Options,
-    first_residual: Tensor | float = 0.0,
-) -> Start:
-    solver = "cholesky" if problem.space.count > 1 else options.solver
-    jacobian = linearize(problem.residuals, x, values, solver, options.passes)
-    gradient = jacobian.vjp(values)
-    return Start(
-        fits=fits,
-        rows=problem.space.every_fit[: len(fits)],
-        x=x,
-        residuals=values,
-        loss=squares(values),
-        jacobian=jacobian,
-        gradient=gradient,
-        free=~problem.space.held(x, gradient, fits),
-        noise=problem.epsilon * rounding_effect(jacobian.norms * x, first_residual),
-    )
-
-
 def _least_redundancy(problem: Problem, x: Tensor, fits: Tensor, options: Options) -> Tensor:
     """Redundant parameters are so everywhere. A model that is only saturated is not, nearer 0."""
     least, residuals = torch.full_like(x[:, 0], x.shape[1]), problem.residuals
@@ -151,7 +125,7 @@ def _least_redundancy(problem: Problem, x: Tensor, fits: Tensor, options: Option
         if (usable := squares(residuals.evaluate(point, fits)).isfinite()).any():
             values = residuals.expand(point[usable], fits[usable])
             problem = problem._replace(epsilon=residuals.epsilon())
-            there = _linear_model(problem, point[usable], fits[usable], values, options)
+            there = linear_model(problem, point[usable], fits[usable], values, options)
             norms = there.jacobian.norms
             sound = (norms.isfinite() & (norms > 0)).all(1)
             least[usable] = least[usable].minimum(

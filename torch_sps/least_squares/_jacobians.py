@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_sps.foundation.memory import refuse_unless_it_fits
 from torch_sps.linalg.direct import MATRIX_BYTES, cholesky, substitute
 from torch_sps.linalg.krylov import conjugate_gradients, identity
 from torch_sps.linalg.vectors import inverse, norm, random_signs
@@ -22,8 +21,6 @@ Solver = Callable[[Tensor], Tensor]
 #: No matrix is built with more entries than this (256 MiB), unless it is as thin as its data.
 MOST_ENTRIES = MATRIX_BYTES // torch.float64.itemsize
 _THIN = 32
-#: Up to this many passes, a matrix is built without trying conjugate gradients first.
-_CHEAP = 256
 #: Conjugate gradients leave this share of a step's residual, within so many iterations. The end
 #: test may take more.
 _INEXACT, _MOST_ITERATIONS, _MOST_AT_THE_END = 0.01, 200, 2000
@@ -206,27 +203,7 @@ class Matrix:
         return self._small_gram[1].clone()
 
 
-Jacobian = Matrix | Gram | Products
-
-
-def linearize(
-    residuals: Residuals, x: Tensor, values: Tensor, solver: str, passes: int
-) -> Jacobian:
-    """The cheapest form of J that fits in memory. `passes` is the most that a step has needed."""
-    (fits, n), m = x.shape, values.shape[1]
-    if solver == "auto" and fits == 1 and residuals.cost() > max(_CHEAP, passes):
-        solver = "cg"
-    if solver != "cg":
-        if fits > 1 or fits_in_memory(n, m):
-            return Matrix(residuals.columns())
-        if solver == "cholesky":  # JᵀJ or J, whichever is smaller
-            what, remedy = f"The dense system of {n} parameters", 'Use solver="auto" or "cg".'
-            refuse_unless_it_fits(what, n * min(n, m), x.dtype, x.device, remedy)
-        if n <= m and (solver == "cholesky" or n * n <= MOST_ENTRIES):
-            return Gram(residuals, values)
-        if solver == "cholesky":
-            return Matrix(residuals.columns())
-    return Products(residuals, values)
+Jacobian = Matrix | Products
 
 
 def fits_in_memory(n: int, m: int) -> bool:

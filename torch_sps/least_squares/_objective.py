@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_sps.objective.residuals import ClosureResiduals, Space
+from torch_sps.objective.residuals import ClosureResiduals, Loss, Space
 from torch_sps.objective.smooth import Point
 
 from ._jacobians import fits_in_memory
@@ -14,10 +14,12 @@ from ._jacobians import fits_in_memory
 class SumOfSquares:
     """What proximal Newton steps minimize, beside regularizers that are more than bounds."""
 
-    def __init__(self, closure: Callable[..., Any], space: Space, weight: float) -> None:
+    def __init__(
+        self, closure: Callable[..., Any], space: Space, loss: Loss, weight: float
+    ) -> None:
         self._space, self._weight = space, weight
-        self._centre = ClosureResiduals(closure, space)
-        self._trial = ClosureResiduals(closure, space)
+        self._centre = ClosureResiduals(closure, space, loss)
+        self._trial = ClosureResiduals(closure, space, loss)
         self._count = 0
         self.first_loss = space.params.start.new_zeros(())
 

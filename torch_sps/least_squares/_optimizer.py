@@ -1,6 +1,5 @@
 """The optimizer: its options, its state, and what it tells the user."""
 
-import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -14,15 +13,18 @@ from torch_sps.foundation.checkpoint import add_notes, state_dtype
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import SOLVED, ConvergenceWarning, Status, warn
 from torch_sps.foundation.options import flag, positive
+from torch_sps.foundation.precision import without_tf32
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.residuals import (
+    LOSSES,
+    SQUARES,
     ClosureResiduals,
     GatheredResiduals,
+    Loss,
     Residuals,
     Space,
     count_fits,
     sum_of_squares,
-    takes_argument,
 )
 from torch_sps.proximal_newton import ProximalOptimizer
 from torch_sps.regularizers.groups import Regularizers
@@ -31,7 +33,8 @@ from torch_sps.run.record import NOISE, RUNNING, STALLED, STATUSES, Record
 
 from ._covariance import covariance
 from ._ending import complaint
-from ._iteration import Options, iterate
+from ._iteration import iterate
+from ._linearization import Options
 from ._objective import SumOfSquares
 from ._state import State, from_format_2
 
@@ -40,6 +43,8 @@ Answer = TypeVar("Answer")
 _SOLVERS = ("auto", "cholesky", "cg")
 #: The steps at which fits are checked for independence. That takes a pass, so it is ever rarer.
 _INSPECTED = (1, 8, 64)
+#: Those that format 2 lacks.
+_LATER_OPTIONS: dict[str, Any] = {"loss": SQUARES.name, "loss_scale": SQUARES.scale}
 _FIGURES = ("loss", "gradient_norm", "trials")
 
 
@@ -62,12 +67,15 @@ class GaussNewton(ProximalOptimizer):
         params: The parameters, or groups of them.
         regularizers: Regularizer groups, whose penalties are added to ‖r‖². The closure is never
             called outside bounds.
+        loss: What counts in place of each r², as in SciPy's `least_squares`: "linear", or one of
+            "soft_l1", "huber", "cauchy" and "arctan", which give outliers ever less weight.
+        loss_scale: The size of a residual from which it counts as an outlier: SciPy's `f_scale`.
         independent: Whether the first dimension of every parameter and residual numbers separate
             fits, each with its own damping and its own end: see `solved`. The only regularizers
             are then bounds. If the closure takes an argument, it is given the index of the fits
             that still need work, and returns their rows alone.
-        solver: "cholesky" builds JᵀJ or JJᵀ, "cg" uses only products with J, and "auto" chooses by
-            cost and memory.
+        solver: "cholesky" factorizes JᵀJ or JJᵀ, sparsely if J is sparse. "cg" uses only products
+            with J, and "auto" chooses by cost and memory.
         tolerance: A fit is solved when the part of r that a step could remove is at most this
             share of ‖r‖. It has no units.
         tolerance_grad: If given, a fit is also solved when the gradient of ‖r‖² is at most this
@@ -85,6 +93,8 @@ class GaussNewton(ProximalOptimizer):
         params: ParamsT,
         regularizers: Regularizers | None = None,
         *,
+        loss: str = "linear",
+        loss_scale: float = 1.0,
         independent: bool = False,
         solver: str = "auto",
         tolerance: float = 1e-6,
@@ -107,6 +117,8 @@ class GaussNewton(ProximalOptimizer):
             "solver": solver,
             "tolerance": tolerance,
             "tolerance_grad": tolerance_grad,
+            "loss": loss,
+            "loss_scale": loss_scale,
         }
         super().__init__(
             params, options, regularizers=regularizers, process_group=process_group, **neutral
@@ -139,16 +151,19 @@ class GaussNewton(ProximalOptimizer):
         """The covariance s²(JᵀJ)⁻¹ of the parameters as they are, as SciPy's `curve_fit` gives it.
 
         The square roots of its diagonal are the standard errors. Rows follow the parameters that
-        require a gradient, flattened and joined in order. Bounds are ignored. A parameter that the
-        data do not determine has infinite entries, and a fit whose residuals are not finite NaN.
+        require a gradient, flattened and joined in order. A parameter that equal bounds fix has
+        zeros, and other bounds are ignored. One that the data do not determine has infinite
+        entries, and a fit whose residuals are not finite NaN. A robust `loss` gives Huber's estimate.
 
         Args:
             closure: By default that of the last step.
             absolute_sigma: Whether the residuals are already divided by their true standard
-                deviations, so that s² = 1. Otherwise s² = ‖r‖²/(m − n).
+                deviations, so that s² = 1. Otherwise s² = ‖r‖²/(m − n), where m leaves out masked
+                points and n counts what the data determine.
 
         Returns:
-            A matrix (n, n), or with `independent=True` one for each fit, (fits, n, n).
+            A matrix (n, n), or with `independent=True` one for each fit, (fits, n, n). It has the
+            parameters' dtype, or float64 if that cannot hold the variances.
         """
         if closure is None and not self._last_closure:
             raise RuntimeError(
@@ -168,8 +183,16 @@ class GaussNewton(ProximalOptimizer):
             result = self._consult(
                 ClosureResiduals(closure or self._last_closure[0], space),
                 params,
-                lambda residuals: covariance(residuals, space, absolute_sigma),
-            ).to(params.dtype)
+                lambda whole: covariance(
+                    whole, space, self._loss(), absolute_sigma, self._patterns
+                ),
+            )
+            variances, limits = (
+                result.diagonal(dim1=1, dim2=2).nan_to_num(0, 0),
+                torch.finfo(params.dtype),
+            )
+            if (((variances >= limits.tiny) | (variances == 0)) & (variances <= limits.max)).all():
+                result = result.to(params.dtype)
         if not space.independent and not result.isfinite().all():
             warn(
                 "The data do not determine every parameter, so part of the covariance is not "
@@ -198,7 +221,7 @@ class GaussNewton(ProximalOptimizer):
         params, run, record = space.params, self._recall(), self._load_record()
         solver, tolerance, tolerance_grad = map(self._option, Options._fields[:3])
         options, step = (
-            Options(solver, tolerance, tolerance_grad, run.get("passes", 0)),
+            Options(solver, tolerance, tolerance_grad, run.get("passes", 0), self._patterns),
             run.get("step", 0) + 1,
         )
         bounds = [float(bound.atan().sum().float()) for bound in space.bounds or ()]
@@ -210,7 +233,7 @@ class GaussNewton(ProximalOptimizer):
         state, record.options, local = (
             State.of(sizes, known),
             problem,
-            ClosureResiduals(closure, space),
+            ClosureResiduals(closure, space, self._loss()),
         )
         inspect = local.check_independence if space.count > 1 and step in _INSPECTED else None
         result = self._consult(
@@ -258,7 +281,10 @@ class GaussNewton(ProximalOptimizer):
     def _objective(self, closure: Callable[..., Any], params: FlatParameters) -> SumOfSquares:
         # The ranks' objectives are averaged, and this one is their sum.
         space = Space(params, False, params.bounds)
-        return SumOfSquares(closure, space, self._ranks.count())
+        return SumOfSquares(closure, space, self._loss(), self._ranks.count())
+
+    def _loss(self) -> Loss:
+        return Loss(self._option("loss"), self._option("loss_scale"))
 
     def _trained(self) -> list[Tensor]:
         return [p for p in self._parameters() if p.requires_grad and not is_lazy(p) and p.numel()]
@@ -278,9 +304,12 @@ class GaussNewton(ProximalOptimizer):
     def _migrate(self, saved: dict[str, Any], version: int) -> None:
         super()._migrate(saved, version)
         add_notes(saved, _upgraded(saved["state"].values()))
+        _add_later_options(saved["param_groups"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        _add_later_options([self.defaults, *self.param_groups])
+        self._option_names = tuple(dict.fromkeys((*self._option_names, *_LATER_OPTIONS)))
         if notes := _upgraded(self._param_states()):
             self._keep(_noted=notes["progress"], _record=Record(**notes["record"]))
 
@@ -288,6 +317,9 @@ class GaussNewton(ProximalOptimizer):
         group = self.param_groups[0]
         if group["solver"] not in _SOLVERS:
             raise ValueError(f"solver must be one of {_SOLVERS}, but is {group['solver']!r}.")
+        if group["loss"] not in LOSSES:
+            raise ValueError(f"loss must be one of {LOSSES}, but is {group['loss']!r}.")
+        positive("loss_scale", group["loss_scale"])
         if not positive("tolerance", group["tolerance"], or_zero=True) < 1:
             raise ValueError(f"tolerance is a share, below 1, but is {group['tolerance']!r}.")
         if group["independent"] and group["solver"] == "cg":
@@ -296,13 +328,17 @@ class GaussNewton(ProximalOptimizer):
         self._count_fits()
 
     def _final_loss(self, closure: Callable[..., Any]) -> float:
-        if self.param_groups[0]["independent"] and takes_argument(closure):
-            first = self._trained()[0]
-            closure = functools.partial(closure, torch.arange(len(first), device=first.device))
+        if self.param_groups[0]["independent"] and self._trained():  # of the fits that are finite
+            space = Space(FlatParameters(self._trained()), independent=True)
+            with without_tf32():
+                values = ClosureResiduals(closure, space, self._loss()).evaluate(
+                    space.start, space.every_fit
+                )
+            return float(values.square().sum(1).nan_to_num(0, 0).sum())
         return super()._final_loss(closure)
 
     def _loss_of(self, result: Any) -> Tensor:
-        return sum_of_squares(result).detach()
+        return sum_of_squares(result, self._loss()).detach()
 
     def _transients(self) -> dict[str, Any]:
         return {**super()._transients(), "_last_closure": []}
@@ -315,6 +351,11 @@ class GaussNewton(ProximalOptimizer):
         damping = float(torch.as_tensor(self._noted["damping"], dtype=torch.float64).median())
         figures = {name: float(run[name]) for name in _FIGURES}
         return {**figures, "lambda": damping, "solved": float(self.solved.double().mean())}
+
+
+def _add_later_options(groups: Iterable[dict[str, Any]]) -> None:
+    for group in groups:
+        group.update(_LATER_OPTIONS | group)
 
 
 def _upgraded(states: Iterable[Any]) -> dict[str, Any]:

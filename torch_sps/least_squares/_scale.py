@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
+from torch_sps.linalg.scaling import are_alike
 from torch_sps.linalg.vectors import median
 
 from ._jacobians import Jacobian
 
 #: No entry is damped by more than this many times the norm of its column.
 MOST_SCALE = 1e8
-#: The parameters that it takes to compare two variances.
-_MANY = 32
 #: The share of JᵀJ's diagonal that the first λ adds: at most, and in like units typically.
 _FIRST, _FIRST_IF_ALIKE = 0.1, 1e-3
 
@@ -28,16 +27,10 @@ def remember_sizes(sizes: Tensor, x: Tensor, norms: Tensor, loss: Tensor) -> Ten
 def have_like_units(jacobian: Jacobian, sizes: Tensor) -> Tensor:
     """Whether no single parameter's size means anything, as for the weights of a network.
 
-    Then the data leave many undetermined, and the sizes say nothing of the units. In unlike units a
-    large parameter has a small column, so that the products vary less than the columns do.
+    Then the sizes say nothing of the units, and the data leave many undetermined.
     """
-    norms = jacobian.norms
-    is_live = (norms > 0) & (sizes > 0)
-    if not (are_many := is_live.sum(1) > _MANY).any():
-        return are_many
-    logs = torch.stack([norms, norms * sizes]).log().where(is_live, torch.nan)
-    columns, products = (logs - logs.nanmean(2, keepdim=True)).square().nanmean(2)
-    return are_many & (columns < products) & jacobian.is_redundant()
+    alike = are_alike(jacobian.norms, sizes)
+    return alike & jacobian.is_redundant() if alike.any() else alike
 
 
 def choose_scale(norms: Tensor, sizes: Tensor, alike: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ def search(problem: Problem, start: Start, state: State, scales: Tensor) -> Outc
     for trial in range(_TRIALS):
         here, rows = start[pending], pending.nonzero()[:, 0]
         damping, scale = state.damping[rows], scales[rows]
-        end, predicted, solve = _propose(problem.space, here, scale, damping)
+        end, predicted, solve = propose(problem.space, here, scale, damping)
         blind, last = predicted.abs() <= noise[rows], predicted.abs() <= enough[rows]
         long = squares((end - here.x) * scale) > _SHORT**2 * squares(here.x * scale)
         idle = blind & ((predicted > _SHRINKS * state.predicted[rows]) | (trial > 0))
@@ -126,7 +126,7 @@ def search(problem: Problem, start: Start, state: State, scales: Tensor) -> Outc
     return Outcome(x, is_due, is_stuck, trial + 1)
 
 
-def _propose(
+def propose(
     space: Space, here: Start, scale: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor, Solver]:
     """The end of the damped step, the decrease that it predicts, and the solver that gave it."""

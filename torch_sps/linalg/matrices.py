@@ -241,6 +241,12 @@ class Sparse(Matrix):
         values = factors[self.rows] * self.values
         return Sparse(labels[self.rows], self.columns, values, (count, self.shape[1]))
 
+    def chosen(self, rows: Tensor) -> "Sparse":
+        """The rows at which a mask is true."""
+        kept, places = rows[self.rows], rows.cumsum(0) - 1
+        shape = int(rows.sum()), self.shape[1]
+        return Sparse(places[self.rows[kept]], self.columns[kept], self.values[kept], shape)
+
     def gram(self) -> "Sparse":
         """GᵀG, on the CPU."""
         from scipy.sparse import csr_array  # training never pays for this import

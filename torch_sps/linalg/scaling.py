@@ -13,6 +13,8 @@ _ROUNDS = 8
 _LOG_TOLERANCE, _LOG_ITERATIONS = 0.003, 60
 #: A right side whose logarithm is this far off stands for zero or for infinity.
 _STRAY = 7.0
+#: The entries that it takes to compare two variances.
+_MANY = 32
 
 
 def equilibrate(matrix: Matrix, like: Tensor) -> Tensor:
@@ -50,6 +52,19 @@ def _by_probes(matrix: Matrix, like: Tensor) -> Tensor:
         is_live |= rows > 0
         scales = scales * rows.where(rows > 0, 1.0).sqrt()
     return scales * is_live
+
+
+def are_alike(norms: Tensor, sizes: Tensor) -> Tensor:
+    """Whether unknowns of these sizes, whose columns have these norms, share one unit.
+
+    In unlike units a large unknown has a small column, so the products vary less than the norms.
+    """
+    is_live = (norms > 0) & (sizes > 0)
+    if not (are_many := is_live.sum(-1) > _MANY).any():
+        return are_many
+    logs = torch.stack([norms, norms * sizes]).log().where(is_live, torch.nan)
+    columns, products = (logs - logs.nanmean(-1, keepdim=True)).square().nanmean(-1)
+    return are_many & (columns < products)
 
 
 def column_units(matrix: Matrix, rhs: Tensor, further_rows: Tensor) -> Tensor:

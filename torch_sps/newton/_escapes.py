@@ -35,7 +35,11 @@ def off_plateau(iteration: Iteration, point: Point) -> Point | None:
     """
     effects = iteration.model.scales * point.x.abs()
     unfelt = (effects <= iteration.epsilon * math.sqrt(abs(point.loss))) & (point.x != 0)
-    if not unfelt.any() or not iteration.system.is_finite():
+    if (
+        not unfelt.any()
+        or not (unfelt := unfelt & ~iteration.params.masked()).any()
+        or not iteration.system.is_finite()
+    ):
         return None
     objective, margin = iteration.objective, NEAR * abs(point.loss) + rounding_floor(iteration)
     outer, edge = objective.outward(point).x, None

@@ -74,6 +74,17 @@ class FlatParameters:
             return x
         return self.join(self.split(x))
 
+    def masked(self) -> Tensor:
+        """The entries whose gradient a hook sets to zero, which is how users freeze a few."""
+        with torch.enable_grad():
+            passed = [
+                torch.autograd.grad(p.real.sum(), p)[0] if p._backward_hooks else torch.ones_like(p)
+                for p in self.tensors
+            ]
+        return (
+            self.join([(ones == 0) * (1 + 1j if ones.is_complex() else 1) for ones in passed]) != 0
+        )
+
     def place(self, x: Tensor) -> None:
         """Put x in the parameters, unseen by autograd.
 

@@ -2,12 +2,16 @@
 
 from .closure import ResidualClosure, sum_of_squares, takes_argument
 from .function import ClosureResiduals, Residuals
+from .losses import LOSSES, SQUARES, Loss
 from .ranks import GatheredResiduals
 from .space import Space, count_fits
 
 __all__ = [
+    "LOSSES",
+    "SQUARES",
     "ClosureResiduals",
     "GatheredResiduals",
+    "Loss",
     "ResidualClosure",
     "Residuals",
     "Space",

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_sps.foundation.closures import call, random_state
 
+from .losses import SQUARES, Loss
 from .space import Space
 
 _NOT_A_LOSS = (
@@ -42,8 +43,8 @@ class _SquaredErrors(TorchFunctionMode):
 class ResidualClosure:
     """A user's closure for the length of one step. Every call draws the same random numbers."""
 
-    def __init__(self, function: Callable[..., Any], space: Space) -> None:
-        self._function, self._space = function, space
+    def __init__(self, function: Callable[..., Any], space: Space, loss: Loss) -> None:
+        self._function, self._space, self._loss = function, space, loss
         self._rewind = random_state(space.params.tensors)
         #: Whether it is given the fits to evaluate, and returns their rows alone.
         self.selects = space.independent and takes_argument(function)
@@ -58,9 +59,9 @@ class ResidualClosure:
                 self._returns_loss = _is_number(result)
             if self._returns_loss:
                 self._rewind()
-                result = _behind_loss(self._function, self.selects)
+                result = _behind_loss(self._function, self.selects, self._loss)
             count = len(fits) if self.selects else self._space.count
-            return [self._rows(block, count) for block in _blocks(result)]
+            return [self._rows(self._loss(block), count) for block in _blocks(result)]
 
     def _rows(self, block: Tensor, count: int) -> Tensor:
         if self._space.independent and block.shape[:1] != (count,):
@@ -72,11 +73,11 @@ class ResidualClosure:
         return real.reshape(count, real.numel() // count)
 
 
-def sum_of_squares(result: Any) -> Tensor:
+def sum_of_squares(result: Any, loss: Loss = SQUARES) -> Tensor:
     """The loss that a closure's result stands for."""
     if _is_number(result):
         return torch.as_tensor(result)
-    return torch.stack([block.abs().square().sum() for block in _blocks(result)]).sum()
+    return torch.stack([loss(block).abs().square().sum() for block in _blocks(result)]).sum()
 
 
 def takes_argument(function: Callable[..., Any]) -> bool:
@@ -93,8 +94,13 @@ def _is_number(result: Any) -> bool:
     return isinstance(result, float) or (isinstance(result, Tensor) and result.dim() == 0)
 
 
-def _behind_loss(function: Callable[..., Any], selects: bool) -> list[Tensor]:
+def _behind_loss(function: Callable[..., Any], selects: bool, robust: Loss) -> list[Tensor]:
     """The residuals of a closure that was written for LBFGS, as skorch's and Lightning's are."""
+    if robust.name != SQUARES.name:
+        raise ValueError(
+            f"loss={robust.name!r} acts on each residual, but the closure returned one number. "
+            "Return model(x) - y, and do not call backward()."
+        )
     if selects:
         raise ValueError(_NOT_A_LOSS)
     with _SquaredErrors() as found:

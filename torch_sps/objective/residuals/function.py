@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation.closures import is_outside_domain
-from torch_sps.linalg.vectors import Operator, random_signs
+from torch_sps.linalg.vectors import Operator, is_finite, random_signs
 
 from .closure import ResidualClosure
 from .layers import Layers, find_layers
+from .losses import SQUARES, Loss
 from .passes import Passes
 from .space import Space
 
@@ -76,8 +77,8 @@ class ClosureResiduals:
 
     _graph: _Graph
 
-    def __init__(self, closure: Callable[..., Any], space: Space) -> None:
-        self._closure, self._space = ResidualClosure(closure, space), space
+    def __init__(self, closure: Callable[..., Any], space: Space, loss: Loss = SQUARES) -> None:
+        self._closure, self._space = ResidualClosure(closure, space, loss), space
         self._widths: list[int] = []
         #: That of the closure's results.
         self.dtype = space.params.dtype
@@ -89,12 +90,18 @@ class ClosureResiduals:
         except Exception as error:
             if not is_outside_domain(error):
                 raise
-            return x.new_full((len(x), sum(self._widths)), math.nan)
+        if len(fits) == 1:
+            return x.new_full((1, sum(self._widths)), math.nan)
+        # The error does not say whose it is. Fits that are left out stay where the step began.
+        halves = [self.evaluate(*half) for half in zip(x.chunk(2), fits.chunk(2), strict=True)]
+        nowhere = x.new_full((1, sum(self._widths)), math.nan)  # the first success sets the widths
+        return torch.cat([h if h.shape[1] else nowhere.expand(len(h), -1) for h in halves])
 
     def expand(self, x: Tensor, fits: Tensor) -> Tensor:
         flat, params = self._space.place(x, fits), self._space.params
         with torch.enable_grad():
-            residuals = self._run(fits).flatten()
+            residuals = self._record(x, fits).flatten()
+        params.place(flat)
         if not residuals.requires_grad:
             raise ValueError(
                 "The closure's residuals have no graph. Compute them from the parameters inside "
@@ -127,15 +134,11 @@ class ClosureResiduals:
         if graph.layers is not None:
             columns = graph.layers.rows(0, m, graph.x).T[None]
             columns[:, graph.layers.others] = self._forward(graph.layers.others)
-        elif m < n or (m <= _FEW_PASSES * n and self._passes().jvp is None):
+        elif m < n or (m <= 2 * n and self._passes().jvp is None):  # a difference takes two calls
             columns = self._reverse()
         else:
             columns = self._forward(torch.arange(n))
-        # Autograd gives 0·∞ where a model meets the edge of a power or a root, as at a dose of 0.
-        broken = ~columns.sum(2).isfinite() & graph.values.sum(1, keepdim=True).isfinite()
-        for j in broken.any(0).nonzero()[:, 0]:
-            rough = self._difference(self._units(j[None], graph.x)[0])
-            columns[:, j] = torch.where(broken[:, j, None], rough, columns[:, j])
+        self._mend(columns, lambda column: column)
         return columns
 
     def gram(self) -> Tensor:
@@ -162,17 +165,34 @@ class ClosureResiduals:
             return x.new_full((len(x), n, n), math.nan)
 
     def jvp(self, vector: Tensor) -> Tensor:
+        image = torch.full_like(self._graph.values, math.nan)
         if (jvp := self._passes().jvp) is not None:
             with contextlib.suppress(RuntimeError):  # an operation lacks its second derivative
-                return self._chosen(jvp(self._space.flat(vector)), self._graph.fits)
-        return self._difference(vector)
+                image = self._chosen(jvp(self._space.flat(vector)), self._graph.fits)
+        return self._difference(vector) if self._is_broken(image).any() else image
 
     def vjp(self, weights: Tensor) -> Tensor:
         fits = self._graph.fits
+        seeds = weights
         if not self._closure.selects and len(fits) < self._space.count:
-            every_row = weights.new_zeros(self._space.count, weights.shape[1])
-            weights = every_row.index_copy_(0, fits, weights)
-        return self._space.table(self._passes().vjp(weights.flatten()))[fits]
+            seeds = weights.new_zeros(self._space.count, weights.shape[1]).index_copy_(
+                0, fits, weights
+            )
+        image = self._space.table(self._passes().vjp(seeds.flatten()))[fits]
+        if not is_finite(image) and is_finite(weights):
+            self._mend(image, lambda column: (column * weights).sum(1))
+        return image
+
+    def _is_broken(self, derivatives: Tensor) -> Tensor:
+        """Autograd gives 0·∞ at the edge of a power or a root, and NaN from an unused branch."""
+        return ~derivatives.isfinite() & self._graph.values.sum(1, keepdim=True).isfinite()
+
+    def _mend(self, derivatives: Tensor, of_column: Operator) -> None:
+        """Replace what is broken in each parameter's part by a function of J's differences."""
+        broken = self._is_broken(derivatives.sum(2) if derivatives.dim() > 2 else derivatives)
+        for j in broken.any(0).nonzero()[:, 0]:
+            rough = of_column(self._difference(self._units(j[None], self._graph.x)[0]))
+            derivatives[broken[:, j], j] = rough[broken[:, j]]
 
     def check_independence(self, columns: Tensor) -> None:
         """Refuse a closure in which one fit's residuals depend on another's parameters."""
@@ -192,6 +212,19 @@ class ClosureResiduals:
         """Let go of the graph, and put the parameters back as they were."""
         vars(self).pop("_graph", None)
         self._space.params.place(self._space.params.start)
+
+    def _record(self, x: Tensor, fits: Tensor) -> Tensor:
+        """`_run`, with NaN for the fits at which a closure that can leave them out fails."""
+        try:
+            return self._run(fits)
+        except Exception as error:
+            if not (self._closure.selects and is_outside_domain(error)):
+                raise
+            values = self.evaluate(x, fits)
+            if not values.shape[1] or not (sound := values.sum(1).isfinite()).any():
+                raise
+        self._space.place(x, fits)
+        return values.to(self.dtype).index_put((sound,), self._run(fits[sound]))
 
     def _run(self, fits: Tensor) -> Tensor:
         blocks = self._closure(fits)

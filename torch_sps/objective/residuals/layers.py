@@ -172,7 +172,8 @@ def _decode(plain: Tensor, coded: list[Tensor], places: list[int]) -> Tensor | N
 def _find_uses(residuals: Tensor, params: FlatParameters) -> list[_Use]:
     """Every use of those parameters that are used in no other way."""
     index_of = {id(param): index for index, param in enumerate(params.tensors)}
-    uses, irregular = [], set()
+    # A hook may change a parameter's gradient, which the layers' own would pass by.
+    uses, irregular = [], {i for i, param in enumerate(params.tensors) if param._backward_hooks}
     for node in graph_nodes([residuals]):
         if _is_transpose(node):
             continue

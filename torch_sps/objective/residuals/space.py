@@ -34,6 +34,9 @@ class Space:
         self.every_fit = torch.arange(self.count, device=self.device)
         self._widths = [size // self.count for size in params.sizes]
         self.bounds = bounds and (self.table(bounds[0]), self.table(bounds[1]))
+        #: The entries that a hook or equal bounds keep as they are.
+        self.fixed = self.table(params.masked()) != 0
+        self.fixed |= self.bounds is not None and self.bounds[0] == self.bounds[1]
         self.start = self.admit(self.table(params.start), self.every_fit)
 
     def table(self, flat: Tensor) -> Tensor:
@@ -64,8 +67,8 @@ class Space:
         return torch.cat([piece.to(dtype).to(self.dtype) for piece, dtype in pieces], -1)
 
     def held(self, x: Tensor, gradient: Tensor, fits: Tensor) -> Tensor:
-        """Which entries lie on a bound that the loss presses them against."""
+        """Which entries are fixed, or lie on a bound that the loss presses them against."""
         if self.bounds is None:
-            return torch.zeros_like(x, dtype=torch.bool)
+            return self.fixed[fits]
         lower, upper = self.bounds[0][fits], self.bounds[1][fits]
-        return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower == upper)
+        return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | self.fixed[fits]
