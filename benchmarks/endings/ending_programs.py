@@ -16,6 +16,14 @@ from torch_sps import AdaN, prox
 
 #: The files write infinity as more than this.
 INFINITY = 1e19
+#: Maros and Mészáros's optima, for the programs on which Clarabel stops far from them.
+PUBLISHED = {
+    "LISWET1": 36.122402,
+    "LISWET8": 714.47006,
+    "LISWET11": 49.523957,
+    "UBH1": 1.1160008,
+    "YAO": 197.70426,
+}
 
 
 class Program(NamedTuple):
@@ -27,15 +35,23 @@ class Program(NamedTuple):
     A: scipy.sparse.csr_array
     low: np.ndarray
     high: np.ndarray
+    #: What the published objective adds.
+    constant: float = 0.0
 
-    def by_cvxpy(self) -> tuple[str, float]:
+    def in_cvxpy(self) -> cp.Problem:
         x, equal = cp.Variable(len(self.q)), self.low == self.high
         low, high = (self.low > -np.inf) & ~equal, (self.high < np.inf) & ~equal
         objective = self.q @ x + (cp.quad_form(x, self.P, True) / 2 if self.P.nnz else 0)
         rows = [self.A[low] @ x >= self.low[low]] if low.any() else []
         rows += [self.A[high] @ x <= self.high[high]] if high.any() else []
         rows += [self.A[equal] @ x == self.low[equal]] if equal.any() else []
-        problem = cp.Problem(cp.Minimize(objective), rows)
+        return cp.Problem(cp.Minimize(objective), rows)
+
+    def truth(self) -> tuple[str, float]:
+        """The status and the optimum."""
+        if self.name in PUBLISHED:
+            return "optimal", PUBLISHED[self.name] - self.constant
+        problem = self.in_cvxpy()
         tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 1000}
         problem.solve(**({"solver": "CLARABEL", **tight} if self.P.nnz else {"solver": "HIGHS"}))
         return problem.status.removesuffix("_inaccurate"), problem.value
@@ -79,18 +95,24 @@ class Program(NamedTuple):
 
 def programs(most_variables: int) -> Iterator[Program]:
     for path in sorted((Path(os.environ.get("TORCH_SPS_DATA", ".")) / "programs").iterdir()):
-        P, q, A, low, high = (_read_mps if path.suffix == ".mps" else _read_mat)(path)
+        P, q, A, low, high, constant = (_read_mps if path.suffix == ".mps" else _read_mat)(path)
         if len(q) <= most_variables:
             low[low <= -INFINITY], high[high >= INFINITY] = -np.inf, np.inf
             yield Program(
-                path.stem, scipy.sparse.csr_array(P), q, scipy.sparse.csr_array(A), low, high
+                path.stem,
+                scipy.sparse.csr_array(P),
+                q,
+                scipy.sparse.csr_array(A),
+                low,
+                high,
+                constant,
             )
 
 
 def _read_mat(path: Path) -> tuple:
     data = scipy.io.loadmat(path)
     q, low, high = (data[key].ravel().astype(float) for key in "qlu")
-    return data["P"].astype(float), q, data["A"].astype(float), low, high
+    return data["P"].astype(float), q, data["A"].astype(float), low, high, float(data["r"].item())
 
 
 def _read_mps(path: Path) -> tuple:
@@ -105,4 +127,4 @@ def _read_mps(path: Path) -> tuple:
         [scipy.sparse.csc_array(entries, (lp.num_row_, n)), scipy.sparse.eye(n)]
     )
     low, high = np.r_[lp.row_lower_, lp.col_lower_], np.r_[lp.row_upper_, lp.col_upper_]
-    return scipy.sparse.csr_array((n, n)), np.array(lp.col_cost_), A, low, high
+    return scipy.sparse.csr_array((n, n)), np.array(lp.col_cost_), A, low, high, 0.0

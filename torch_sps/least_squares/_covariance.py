@@ -14,9 +14,11 @@ from torch_sps.objective.residuals import Loss, Residuals, Space
 from ._jacobians import fits_in_memory, significant, unit_weights
 from ._sparse import sparse_entries
 
-#: JᵀJ is inverted as it is if that inflates no variance by more: where J itself could be
+#: JᵀJ is inverted as it is if its scaled inverse has at most this trace: where J itself could be
 #: decomposed instead, and where it could not. The second still leaves three digits.
-_WELL_POSED, _STILL_SEEN = 1e6, 1e13
+_WELL_POSED, _STILL_SEEN = 1e7, 1e13
+#: An entry is undetermined if it has more than this much of an even share in the null space.
+_LEAK = 1e-3
 
 
 def covariance(
@@ -80,19 +82,18 @@ def _inverse(
     factor[~is_sound] = torch.eye(gram.shape[1]).to(gram)
     result = torch.cholesky_inverse(factor)
     most = min(_STILL_SEEN if columns is None else _WELL_POSED, (10 * epsilon) ** -2)
-    if (hard := ~is_sound | ~(result.diagonal(dim1=1, dim2=2).amax(1) <= most)).any():
+    if (hard := ~is_sound | ~(result.diagonal(dim1=1, dim2=2).sum(1) <= most)).any():
         if columns is None:
             squares, vectors = torch.linalg.eigh(
                 (scaled - torch.diag_embed(unknown).to(gram))[hard]
             )
             values, vectors = squares.flip(1).clamp(min=0).sqrt(), vectors.flip(2)
-            epsilon = max(epsilon, most**-0.5)
         else:
             root = (columns[hard] * weights[hard, :, None]).nan_to_num_(0, 0, 0)
             root = torch.nn.functional.pad(root, (0, max(root.shape[1] - root.shape[2], 0)))
             vectors, values, _ = torch.linalg.svd(torch.linalg.qr(root.mT, mode="r").R.mT)
-        kept = significant(values, epsilon)[:, None]
+        kept = significant(values, most**-0.5 / 4 if columns is None else epsilon)[:, None]
         half = torch.where(kept, vectors / values[:, None], 0.0)
         result[hard], rank[hard] = half @ half.mT, kept.sum((1, 2))
-        unknown[hard] = (vectors.square() * ~kept).sum(2) > epsilon**0.5
+        unknown[hard] = (vectors.square() * ~kept).sum(2) > min(epsilon**0.5, _LEAK / gram.shape[1])
     return result.mul_(weights[:, None]).mul_(weights[..., None]), unknown, rank

@@ -153,7 +153,8 @@ class GaussNewton(ProximalOptimizer):
         The square roots of its diagonal are the standard errors. Rows follow the parameters that
         require a gradient, flattened and joined in order. A parameter that equal bounds fix has
         zeros, and other bounds are ignored. One that the data do not determine has infinite
-        entries, and a fit whose residuals are not finite NaN. A robust `loss` gives Huber's estimate.
+        entries, and a fit whose residuals are not finite NaN. A robust `loss` gives Huber's
+        estimate.
 
         Args:
             closure: By default that of the last step.

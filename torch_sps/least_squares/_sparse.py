@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_sps.linalg import matrices
 from torch_sps.linalg.bordered import MOST_PROBES, SPARSE_SIZE, Patterns
 from torch_sps.linalg.krylov import conjugate_gradients
+from torch_sps.linalg.vectors import Operator
 from torch_sps.objective.residuals import Residuals
 
 from ._jacobians import Products, Solver, Undamped, unit_weights
@@ -49,6 +50,7 @@ class Sparse(Products):
         borders = [entries.chosen(is_long)] if is_long.any() else []
         self._ones = [entries.values.new_ones(border.shape[0]) for border in borders]
         self._system = patterns.system(entries.chosen(~is_long).gram(), borders)
+        self._last: tuple[Tensor, Operator | None] | None = None
         self.is_factored = self._system.elimination.is_affordable
 
     def jvp(self, vector: Tensor) -> Tensor:
@@ -67,8 +69,10 @@ class Sparse(Products):
         is_free, squares = weights[0] != 0, self._squares.where(self._squares > 0, 1.0)
         shift = (damping / weights[0].square()).maximum(self._least**2 * squares)
         shift = shift.where(is_free, _HELD * squares)
-        factors = (self._system.factor(shift.maximum(r * squares), self._ones) for r in _RIDGES)
-        if (factor := next(filter(None, factors), None)) is None:
+        if self._last is None or not torch.equal(self._last[0], shift):
+            factors = (self._system.factor(shift.maximum(r * squares), self._ones) for r in _RIDGES)
+            self._last = shift, next(filter(None, factors), None)
+        if (factor := self._last[1]) is None:
             return lambda r: torch.full_like(weights, math.nan)  # the search then damps more
 
         def multiply(vector: Tensor) -> Tensor:

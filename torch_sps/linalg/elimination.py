@@ -38,11 +38,13 @@ class Elimination:
         pattern = csc_array((np.ones(len(rows)), (rows, columns)), (size, size))
         self._order = _minimum_degree(pattern)
         self._rank = self._order.argsort()
-        places = self._rank[columns] * size + self._rank[rows]
-        places, self._slots = np.unique(places, return_inverse=True)
-        columns, rows = np.divmod(places, size)
-        starts = np.searchsorted(columns, np.arange(size + 1)).astype(np.int32)
-        self._matrix = csc_array((np.zeros(len(rows)), rows.astype(np.int32), starts), (size, size))
+        rows, columns = self._rank[rows], self._rank[columns]
+        index = rows.astype(np.int32), columns.astype(np.int32)
+        self._matrix = csc_array((np.ones(len(rows)), index), (size, size))
+        self._matrix.data = np.arange(self._matrix.nnz)
+        #: Where each of the given places is among the matrix's entries.
+        self._slots = np.ravel(self._matrix[index])
+        rows, columns = self._matrix.indices, np.arange(size).repeat(np.diff(self._matrix.indptr))
         counts = _column_counts(rows[rows > columns], columns[rows > columns], size)
         #: The entries of the factor L, and the multiplications that compute it.
         self.entries, self.work = int(counts.sum()), float(counts @ counts.astype(float))

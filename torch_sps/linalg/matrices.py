@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -161,14 +162,29 @@ class Sparse(Matrix):
 
     @functools.cached_property
     def _transposed(self) -> Tensor:
-        order = self.columns.argsort(stable=True)
-        starts = _starts(self.columns, self.shape[1])
-        return _compress(starts, self.rows[order], self.values[order], self.shape[::-1])
+        if self.values.is_cpu:  # SciPy needs no sort for it
+            _, other = self._in_scipy
+            starts, rows, values = map(torch.from_numpy, (other.indptr, other.indices, other.data))
+        else:
+            order, starts = self.columns.argsort(stable=True), _starts(self.columns, self.shape[1])
+            rows, values = self.rows[order], self.values[order]
+        return _compress(starts, rows, values, self.shape[::-1])
 
     @functools.cached_property
-    def _squares(self) -> tuple[Tensor, Tensor]:
-        first, second = self._compressed, self._transposed
-        return _refill(first, first.values().square()), _refill(second, second.values().square())
+    def _in_scipy(self) -> tuple[Any, Any]:
+        """The matrix and its transpose, both by rows."""
+        from scipy.sparse import csr_array  # training never pays for this import
+
+        parts = self.values.numpy(), self.columns.numpy(), self._starts.numpy()
+        return (matrix := csr_array(parts, self.shape)), matrix.T.tocsr()
+
+    @functools.cached_property
+    def _row_squares(self) -> Tensor:
+        return _refill(self._compressed, self.values.square())
+
+    @functools.cached_property
+    def _column_squares(self) -> Tensor:
+        return _refill(self._transposed, self._transposed.values().square())
 
     @functools.cached_property
     def _longest(self) -> int:
@@ -208,10 +224,10 @@ class Sparse(Matrix):
         return self._transposed @ y
 
     def row_squares(self, weights: Tensor) -> Tensor:
-        return self._squares[0] @ weights
+        return self._row_squares @ weights
 
     def column_squares(self, weights: Tensor) -> Tensor:
-        return self._squares[1] @ weights
+        return self._column_squares @ weights
 
     def add_gram(self, total: Tensor, weights: Tensor) -> None:
         if self._longest <= _SHORT_ROW and self._longest**2 * self.shape[0] <= 4 * CHUNK_ENTRIES:
@@ -243,23 +259,18 @@ class Sparse(Matrix):
 
     def chosen(self, rows: Tensor) -> "Sparse":
         """The rows at which a mask is true."""
+        if rows.all():
+            return self
         kept, places = rows[self.rows], rows.cumsum(0) - 1
         shape = int(rows.sum()), self.shape[1]
         return Sparse(places[self.rows[kept]], self.columns[kept], self.values[kept], shape)
 
     def gram(self) -> "Sparse":
         """GᵀG, on the CPU."""
-        from scipy.sparse import csr_array  # training never pays for this import
-
-        matrix = csr_array(
-            (self.values.numpy(), self.columns.numpy(), self._starts.numpy()), self.shape
-        )
-        product = matrix.T.tocsr() @ matrix
-        product.sort_indices()
-        rows, columns = (torch.from_numpy(index).long() for index in product.nonzero())
-        return Sparse(
-            rows, columns, torch.from_numpy(product.data[product.data != 0]), product.shape
-        )
+        # Transposing puts the entries in order, which is far quicker than a sort.
+        product = (self._in_scipy[1] @ self._in_scipy[0]).T.tocsr().tocoo(copy=False)
+        rows, columns, values = map(torch.from_numpy, (product.row, product.col, product.data))
+        return Sparse(rows.long(), columns.long(), values, product.shape)
 
     def dense(self) -> Tensor:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)

@@ -75,7 +75,15 @@ class _Pattern:
     shape: tuple[int, int]
 
     def __post_init__(self) -> None:
-        self._colours = _colours(self.rows, self.columns, self.shape)
+        colours = _colours(self.rows, self.columns, self.shape)
+        kinds, own = colours.unique().tolist(), colours[self.columns].numpy()
+        places = torch.from_numpy(own.argsort(kind="stable")).split(
+            np.bincount(own, minlength=kinds[-1] + 1)[kinds].tolist()
+        )
+        #: For each colour: a mask of its columns, their entries' places, and the rows of those.
+        self._colours = [
+            (colours == k, at, self.rows[at]) for k, at in zip(kinds, places, strict=True)
+        ]
 
     @classmethod
     def of(cls, found: Sparse, earlier: "_Pattern | None" = None) -> "_Pattern":
@@ -94,14 +102,12 @@ class _Pattern:
         No row has two columns of one colour, so the product with a colour's ones holds the entries
         themselves (Curtis, Powell and Reid).
         """
-        values, colours = like.new_zeros(len(self.rows)), self._colours[self.columns]
-        is_wrong = torch.zeros(self.shape[0], dtype=torch.bool)
-        order, kinds = colours.argsort(), self._colours.unique()
-        owned = order.split(colours.bincount(minlength=int(kinds[-1]) + 1)[kinds].tolist())
-        for colour, own in zip(kinds, owned, strict=True):
-            image = matrix.times((self._colours == colour).to(like))
-            values[own] = image[self.rows[own]]
-            is_wrong |= image.index_fill(0, self.rows[own], 0) != 0
+        values, strays = like.new_zeros(len(self.rows)), like.new_zeros(self.shape[0])
+        for columns, places, rows in self._colours:
+            image = matrix.times(columns.to(like))
+            values.index_copy_(0, places, image.index_select(0, rows))
+            strays += image.abs().index_fill_(0, rows, 0)
+        is_wrong = strays != 0
         is_wrong[self.long] = False
         found = _with_rows(Sparse(self.rows, self.columns, values, self.shape), matrix, self.long)
         # The terms within an entry may cancel, so only half of the digits are held against it.
@@ -187,7 +193,7 @@ def _plan(examples: list[Tensor], width: int) -> tuple[list[tuple[int, int]], in
 
 def _colours(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:
     """Greedy colours from one on. Empty columns have zero, so that a first entry is noticed."""
-    by_column = rows[columns.argsort()].tolist()
+    by_column = rows.numpy()[columns.numpy().argsort()].tolist()
     ends = np.cumsum(columns.bincount(minlength=shape[1]).numpy()).tolist()
     taken, colours = [0] * shape[0], []  # a bit for each colour that a row has
     for start, end in zip([0, *ends], ends, strict=False):

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_sps.foundation.endings import ConvergenceWarning, NotFiniteError, warn
+from torch_sps.linalg.bordered import MOST_PROBES, Bordered
+from torch_sps.linalg.matrices import Matrix
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.smooth import ClosureObjective, Objective, Point
 from torch_sps.proximal_newton import ProximalOptimizer
@@ -36,7 +38,8 @@ class NewtonMethod(ProximalOptimizer):
 
     Args:
         solver: "cholesky" or "strassen" on the dense Hessian; "cg", which falls back on MINRES,
-            or "minres" on its products; or "auto", which chooses by cost.
+            or "minres" on its products; or "auto", which chooses by cost, and factorizes a sparse
+            Hessian as such.
         preconditioner: "jacobi" or "ssor", for the iterative solvers. SSOR needs the dense Hessian.
         tolerance_grad: The Euclidean norm of the gradient at which the run has converged. The
             default test is free of units instead: each entry of the gradient is 1e-8 of its terms,
@@ -157,12 +160,15 @@ class NewtonMethod(ProximalOptimizer):
             return start, None
         objective = self._rescaled(whole, local, params, start, state)
         inside = objective.start
-        system = NewtonSystem(objective, inside.gradient, self._solver_options(state, inside))
+        system = NewtonSystem(
+            objective, inside.gradient, self._solver_options(state, inside, local)
+        )
         iteration = Iteration(objective, local, params, system, float(record.first_loss))
         tolerance, outcome = self._option("tolerance_grad"), Outcome(inside, spent=True)
         if start.gradient_norm > (tolerance or 0) or self._leaves_stationary_point(iteration):
             outcome = self._advance(iteration, state)
             state.prefer_dense, state.solver_iterations = system.dense, system.iterations
+            state.prefer_sparse = system.sparse is not None
             state.shift, state.trials = iteration.shift, iteration.trials
         elif tolerance is not None:
             record.judge(Error(start.gradient_norm, start.gradient_norm), tolerance, False)
@@ -204,17 +210,17 @@ class NewtonMethod(ProximalOptimizer):
         adapts = state.scaling != AS_GIVEN and self._adapts_units()
         if within or not adapts or self._opens(local, state):
             return Rescaled(whole, params, start)
-        system = NewtonSystem(whole, start.gradient, self._solver_options(state, start))
+        system = NewtonSystem(whole, start.gradient, self._solver_options(state, start, local))
         if state.scaling == BY_CURVATURE:
             model = QuadraticModel(system, start.x, local.hessian_error(), local.epsilon())
-            units = by_curvature(params, start, model.scales)
-        elif system.dense and system.matrix() is not None:  # uneven units would slow down CG
-            state.units = (units := by_size(params, state.units)).tolist()
+            units = by_curvature(start, model.scales)
+        elif system.dense and (matrix := system.matrix()) is not None:  # they would slow down CG
+            state.units = (units := by_size(start.x, matrix.diagonal(), state.units)).tolist()
         else:
             return Rescaled(whole, params, start)
         return Rescaled(whole, params, start, units, system.matrix())
 
-    def _solver_options(self, state: State, start: Point) -> SolverOptions:
+    def _solver_options(self, state: State, start: Point, local: ClosureObjective) -> SolverOptions:
         fixed, slope = self._option("tolerance_solver"), state.gradient_norm or 1.0
         if fixed is None:
             # Tightening as the gradient falls keeps convergence superlinear.
@@ -226,7 +232,16 @@ class NewtonMethod(ProximalOptimizer):
             share = fixed / slope
         solver, preconditioner = self._option("solver"), self._option("preconditioner")
         tolerance = share * start.gradient_norm
-        return SolverOptions(solver, preconditioner, tolerance, fixed is None, state.prefer_dense)
+
+        def find_sparse(hessian: Matrix) -> Bordered | None:
+            like, patterns = start.x.double(), self._patterns
+            most = min(len(like) // 2, MOST_PROBES)
+            entries = patterns.entries.read(hessian, like, local.hessian_error(), most)
+            system = entries and patterns.system(entries)
+            return system if system and system.elimination.is_affordable else None
+
+        known = state.prefer_dense, state.prefer_sparse, find_sparse
+        return SolverOptions(solver, preconditioner, tolerance, fixed is None, *known)
 
     def _reopen(self) -> None:
         last = self._load(State)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.linalg import krylov
+from torch_sps.linalg.bordered import Bordered
 from torch_sps.linalg.direct import cholesky_inverse
 from torch_sps.linalg.matrices import Dense, Matrix, Products
 from torch_sps.linalg.scaling import equilibrate
@@ -48,19 +49,23 @@ class QuadraticModel:
             else Dense(dense)
         )
         #: About √|∇²f_jj|, and zero where the whole row is.
-        self.scales = equilibrate(self.hessian, x)
+        self.scales = equilibrate(system.sparse.hessian if system.sparse else self.hessian, x).to(x)
         self._lengths, self._extent = inverse(self.scales), norm(self.scales * x)
         self._solve: Operator | None = None
         self._indefinite = False
         #: The eigenvectors whose eigenvalues are lost in rounding, and the least of the others.
         self._flat, self._least = x.new_zeros(len(x), 0), 1.0
+        #: In a sparse Hessian, what stands in for those eigenvalues.
+        self._ridge = 0.0
         if dense is not None:
             self._factor(self._lengths[:, None] * dense * self._lengths)
+        elif system.sparse:
+            self._factor_sparse(system.sparse)
 
     @functools.cached_property
     def curves_down(self) -> bool:
         """Whether the loss clearly curves down in some direction."""
-        if self._solve is not None:
+        if self._solve is not None or self._indefinite:
             return self._indefinite
         subspace = Subspace(self._multiply, self._lengths, min(_PRODUCTS, len(self._lengths)))
         if (direction := subspace.negative_direction()) is None:
@@ -73,7 +78,7 @@ class QuadraticModel:
         return self._least >= math.sqrt(self._error)
 
     def inverse(self) -> Operator | None:
-        """Newton's step as a function of −g, if the Hessian is dense."""
+        """Newton's step as a function of −g, if the Hessian has been factorized."""
         solve = self._solve
         return solve and (lambda vector: self._lengths * solve(self._lengths * vector))
 
@@ -92,8 +97,9 @@ class QuadraticModel:
             step, unsolved, _ = krylov.conjugate_gradients(*problem)
         else:
             step, unsolved = self._solve(scaled / size), norm(scaled / size @ self._flat)
+            unsolved += self._ridge * norm(step)
         predicted = dot(scaled / size, step) * size * size / 2
-        if self._solve is not None and not self._flat.numel():
+        if self._solve is not None and not (self._flat.numel() or self._ridge):
             return Reduction(predicted, 0.0)
         depth = math.sqrt(abs(loss))
         slope = unsolved * size + self._epsilon * depth  # rounding may hide that much
@@ -114,6 +120,19 @@ class QuadraticModel:
         self._flat, self._least = vectors[:, is_flat], float(values.where(~is_flat, 1.0).min())
         sizes = values.abs().clamp(min=floor)
         self._solve = lambda vector: vectors @ (vector @ vectors / sizes)
+
+    def _factor_sparse(self, system: Bordered) -> None:
+        """With no eigenvalues to look at, their signs show in the factors of shifted matrices."""
+        squares, floor = self.scales.double().square(), min(ULPS * self._error, _VISIBLE / 2)
+
+        def factor(shift: float) -> Operator | None:
+            return system.factor(shift * squares + (squares == 0))
+
+        if factor(-floor) is None:
+            self._ridge = min(_NEGATIVE * self._error, _VISIBLE)
+        if (solve := factor(self._ridge)) is not None:
+            self._solve = lambda vector: self.scales * solve(self.scales * vector)
+        self._indefinite = solve is None
 
     def _multiply(self, vector: Tensor) -> Tensor:
         return self._lengths * self._system.product(self._lengths * vector)

@@ -49,7 +49,9 @@ def follow_up(iteration: Iteration, newton: Outcome, tolerance_grad: float | Non
             first, cost = iteration.model.inverse(), _EXPENSIVE  # this Hessian may see the run out
         elif newton.damped:  # it is no guide here, as at a kink
             first, cost = None, _EXPENSIVE
-    if iteration.local.is_expensive():
+    if system.sparse:
+        cost = _EXPENSIVE
+    elif iteration.local.is_expensive():
         cost = max(_EXPENSIVE, system.iterations or len(start.x) // 4)
     outcome = _iterate(iteration, point, first, share, cost, _gained(start, point), tolerance_grad)
     return outcome._replace(held_back=newton.held_back and outcome.iterations <= cost)

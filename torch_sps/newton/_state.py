@@ -41,10 +41,11 @@ class State:
 
     # The rest is in a checkpoint's notes, since format 1 has no such keys.
     scaling: int = AS_GIVEN
+    prefer_sparse: bool = False
     #: The unit of each entry, where `scaling` calls for one.
     units: list[float] | None = None
     #: Where the loss was lowest, and that loss, while a rule without a search is somewhere else.
     best: tuple[list[float], float] | None = None
 
 
-STATE_KEYS = frozenset({"status", *vars(State())}) - {"scaling", "units", "best"}
+STATE_KEYS = frozenset({"status", *vars(State())}) - {"scaling", "prefer_sparse", "units", "best"}

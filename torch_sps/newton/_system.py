@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torch_sps.foundation.memory import refuse_unless_it_fits
 from torch_sps.linalg import krylov
+from torch_sps.linalg.bordered import SPARSE_SIZE, Bordered
 from torch_sps.linalg.direct import MATRIX_BYTES, cholesky_inverse, cholesky_solve, strassen_solve
 from torch_sps.linalg.krylov import Solution
+from torch_sps.linalg.matrices import Matrix, Products
 from torch_sps.linalg.spectral import Spectrum, Subspace
 from torch_sps.linalg.vectors import Operator, is_finite, norm, random_signs
 
@@ -22,6 +24,8 @@ OPERATIONS_PER_PRODUCT = 1e7
 _LANCZOS_STEPS, _CUBIC_BASIS = 20, 128
 #: The most products in a solve that need not be exact, and in one to the user's tolerance.
 _MOST_INEXACT, _MOST_EXACT = 1000, 100_000
+#: After so many products in one step, a search for zeros in the Hessian costs little more.
+_SPARSE_AFTER = 50
 #: The random products that estimate a diagonal.
 _PROBES = 8
 
@@ -43,6 +47,9 @@ class SolverOptions(NamedTuple):
     inexact: bool
     #: Whether an earlier iteration found the dense solver to be the cheaper.
     prefer_dense: bool
+    #: Whether one found a sparse factorization, and what seeks that.
+    prefer_sparse: bool
+    find_sparse: Callable[[Matrix], Bordered | None]
 
 
 class Step(NamedTuple):
@@ -58,7 +65,7 @@ class _NonFiniteError(Exception):
 
 
 class _OverBudgetError(Exception):
-    """Products have cost as much as the dense solve would have."""
+    """Products have cost as much as a factorization, which is now to be used."""
 
 
 class NewtonSystem:
@@ -89,6 +96,13 @@ class NewtonSystem:
         self._diagonal: Tensor | None = None
         self._spectrum: Spectrum | None = None
         self._subspace: Subspace | None = None
+        #: The Hessian as its non-zeros, once they have been found.
+        self.sparse: Bordered | None = None
+        self._factor: tuple[float, Operator | None] = math.nan, None
+        is_auto = options.solver == "auto" and options.preconditioner is None
+        self._may_be_sparse = is_auto and not self.dense and size >= SPARSE_SIZE and gradient.is_cpu
+        if options.prefer_sparse:
+            self._guarded(self._seek_sparse)
 
     def solve(self, shift: float, *, definite_only: bool = False) -> Step | None:
         """The step for λ = `shift`, in the least-squares sense if the system is singular.
@@ -100,6 +114,10 @@ class NewtonSystem:
         def attempt() -> Solution:
             if self.dense:
                 return self._solve_dense(shift)
+            if self.sparse and (solve := self._sparse_inverse(shift)):
+                return Solution(solve(self._rhs), 0.0, definite=True)
+            if self.sparse and definite_only:
+                return Solution(self._rhs, math.inf, definite=False)
             return self._solve_iteratively(shift, definite_only)
 
         overflows = shift > torch.finfo(self._rhs.dtype).max ** 0.9
@@ -148,7 +166,9 @@ class NewtonSystem:
         return self._guarded(self._dense_matrix) if self.dense or self._cheap else None
 
     def inverse(self, shift: float) -> Operator | None:
-        """A positive definite stand-in for (∇²f + λI)⁻¹, if the solver is dense."""
+        """A positive definite stand-in for (∇²f + λI)⁻¹, if the solver is direct."""
+        if self.sparse:
+            return self._sparse_inverse(shift, may_raise_shift=True)
         if not self.dense or self._flat:
             return None
         if self._spectrum is None and (solve := cholesky_inverse(self._shifted(shift))):
@@ -162,17 +182,42 @@ class NewtonSystem:
             try:
                 return compute()
             except _OverBudgetError:
-                self.dense = True
+                self.dense = self.sparse is None
             except _NonFiniteError:
                 self._flat = True
         return None
 
     def _multiply(self, vector: Tensor) -> Tensor:
-        if self.iterations >= self._budget:
+        if self.sparse:
+            return self.sparse.hessian.times(vector.double()).to(vector)
+        if self.iterations >= self._budget or (
+            self.iterations >= _SPARSE_AFTER and self._seek_sparse()
+        ):
             raise _OverBudgetError
         self.iterations += 1
-        if self._matrix is not None:
-            return self._matrix @ vector
+        return self._product(vector) if self._matrix is None else self._matrix @ vector
+
+    def _seek_sparse(self) -> bool:
+        def product(vector: Tensor) -> Tensor:
+            return self._product(vector.to(self._rhs)).double()
+
+        if self._may_be_sparse:
+            self._may_be_sparse, size = False, len(self._rhs)
+            self.sparse = self._options.find_sparse(Products(product, product, (size, size)))
+        return self.sparse is not None
+
+    def _sparse_inverse(self, shift: float, may_raise_shift: bool = False) -> Operator | None:
+        assert self.sparse is not None
+        ones = torch.ones_like(self._rhs, dtype=torch.float64)
+        if self._factor[0] != shift:
+            self._factor = shift, self.sparse.factor(shift * ones)
+        solve, values = self._factor[1], self.sparse.hessian.values
+        while solve is None and may_raise_shift and shift < math.inf:
+            shift = max(4 * shift, torch.finfo(values.dtype).eps * norm(values)) or 1.0
+            solve = self.sparse.factor(shift * ones)
+        return solve
+
+    def _product(self, vector: Tensor) -> Tensor:
         result = self._curvature.product(vector)
         if not is_finite(result):
             raise _NonFiniteError
@@ -231,7 +276,7 @@ class NewtonSystem:
 
     def _preconditioner(self, shift: float) -> Operator:
         if self._options.preconditioner is None:
-            return krylov.identity
+            return (self.sparse and self.inverse(shift)) or krylov.identity
         if self._options.preconditioner == "ssor":
             return krylov.ssor(self._shifted(shift))
         if self._diagonal is None and self._cheap:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_sps.linalg.scaling import are_alike
 from torch_sps.linalg.vectors import is_finite, norm
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.smooth import Objective, Point
@@ -12,26 +13,25 @@ from torch_sps.objective.smooth import Objective, Point
 #: The user's units, each entry's own size, and the units in which all curvatures are equal.
 AS_GIVEN, BY_SIZE, BY_CURVATURE = range(3)
 
-#: More entries than this in one tensor are taken to be of one kind, as a layer's weights are.
-_ALIKE = 16
 
+def by_size(x: Tensor, curvature: Tensor, known: list[float] | None = None) -> Tensor:
+    """The largest that each entry has been. A start at zero says nothing, and counts as one.
 
-def by_size(params: FlatParameters, known: list[float] | None = None) -> Tensor:
-    """The largest that each entry has been. A start at zero says nothing, and counts as one."""
-    x = params.start
+    Among entries of one unit, as a layer's weights are, a small one is small by chance.
+    """
     if known is not None and len(known) == len(x):
         return x.new_tensor(known).maximum(x.abs())
-    pieces = [piece.abs() + (piece == 0) for piece in x.split(params.sizes)]
-    return torch.cat([p.maximum(p.median()) if len(p) > _ALIKE else p for p in pieces])
+    sizes = x.abs() + (x == 0)
+    return sizes.maximum(sizes.median()) if are_alike(curvature.abs().sqrt(), sizes) else sizes
 
 
-def by_curvature(params: FlatParameters, start: Point, scales: Tensor) -> Tensor:
+def by_curvature(start: Point, scales: Tensor) -> Tensor:
     """Units that give x a length of about one.
 
     They suit the end of a run and not its start, since they let an entry of little weight run far.
     """
     length = max(norm(scales * start.x), math.sqrt(abs(start.loss))) or 1.0
-    return torch.where(scales > 0, length / scales, by_size(params))
+    return torch.where(scales > 0, length / scales, by_size(start.x, scales.square()))
 
 
 class Rescaled:

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation.endings import NotFiniteError
-from torch_sps.foundation.memory import refuse_unless_it_fits
 from torch_sps.linalg.bordered import MOST_PROBES, SPARSE_SIZE, Patterns
 from torch_sps.linalg.matrices import Dense, Matrix, Products
 from torch_sps.linalg.vectors import dot, is_finite, norm
@@ -28,7 +27,7 @@ from ._model import FIRST_DAMPING, Answer, Model
 from ._multipliers import solve
 from ._scales import Scales, prior_weights
 from ._structure import projected, structured
-from ._system import IndefiniteError, System
+from ._system import IndefiniteError, System, refuse_too_large
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-18, 1e30
 #: Damping beyond this is for a loss that is not convex, and not for rounding.
@@ -163,8 +162,7 @@ class ProximalStep:
             return found
         if not System.may_be_dense(size, solver):
             return products
-        what, remedy = f"A dense Hessian of {size} parameters", 'Use solver="auto" or "cg".'
-        refuse_unless_it_fits(what, size**2, torch.float64, self.x.device, remedy)
+        refuse_too_large("dense", size, size**2, self.x.device)
         matrix = _finite(objective.matrix().double())
         return Dense((matrix + matrix.T) / 2)
 

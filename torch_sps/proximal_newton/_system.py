@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.memory import refuse_unless_it_fits
 from torch_sps.linalg.bordered import SPARSE_SIZE, Patterns, leaves
 from torch_sps.linalg.direct import banded_inverse, cholesky_inverse
 from torch_sps.linalg.krylov import conjugate_gradients, identity
@@ -141,6 +142,8 @@ class System:
         system = self._patterns.system(hessian, maps)
         fill = system.elimination
         is_best = fill.beats_dense(len(shift)) if self._dense else fill.is_affordable
+        if is_best:
+            refuse_too_large("sparse", len(shift), fill.entries, shift.device)
         return functools.partial(system.factor, shift, weights) if is_best else None
 
     def _seek_low_rank(self, rank: int) -> None:
@@ -171,6 +174,7 @@ class System:
 
     def _summed(self, shift: Tensor, parts: Sequence[Curvature]) -> Tensor:
         hessian = self.hessian
+        refuse_too_large("dense", len(shift), len(shift) ** 2, shift.device)
         if isinstance(hessian, Dense):
             total = hessian.entries.clone(memory_format=torch.contiguous_format)
         else:
@@ -219,6 +223,11 @@ class System:
             return found.x
 
         return solve
+
+
+def refuse_too_large(kind: str, size: int, entries: int, device: torch.device) -> None:
+    what, remedy = f"A {kind} Hessian of {size} parameters", 'Use solver="auto" or "cg".'
+    refuse_unless_it_fits(what, entries, torch.float64, device, remedy)
 
 
 def _factor_dense(matrix: Tensor) -> Operator | None:

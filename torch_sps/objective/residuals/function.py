@@ -165,11 +165,12 @@ class ClosureResiduals:
             return x.new_full((len(x), n, n), math.nan)
 
     def jvp(self, vector: Tensor) -> Tensor:
-        image = torch.full_like(self._graph.values, math.nan)
         if (jvp := self._passes().jvp) is not None:
             with contextlib.suppress(RuntimeError):  # an operation lacks its second derivative
                 image = self._chosen(jvp(self._space.flat(vector)), self._graph.fits)
-        return self._difference(vector) if self._is_broken(image).any() else image
+                if is_finite(image) or not self._is_broken(image).any():
+                    return image
+        return self._difference(vector)
 
     def vjp(self, weights: Tensor) -> Tensor:
         fits = self._graph.fits
