@@ -55,7 +55,8 @@ def intel() -> Fit:
     )
     information = edges[:, 5:][:, [0, 1, 2, 1, 3, 4, 2, 4, 5]].view(-1, 3, 3)
     roots = torch.linalg.cholesky(information).mT
-    return _pose_graph(poses[:, 1:], *edges[:, :2].long().T, edges[:, 2:5], roots)
+    i, j = edges[:, :2].long().T
+    return _pose_graph(poses[:, 1:], i, j, edges[:, 2:5], roots)
 
 
 def laps(unknowns: int, seed: int = 0) -> Fit:

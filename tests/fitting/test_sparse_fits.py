@@ -126,6 +126,6 @@ def test_the_covariance_of_a_sparse_fit():
 
 def test_a_free_frame_leaves_the_places_undetermined_and_not_the_focal_lengths():
     fit = problems.bundle(450)
-    with pytest.warns(UserWarning, match="do not determine"):
+    with pytest.warns(RuntimeWarning, match="do not determine"):
         variances = solved(fit.residuals, fit.start)[2].covariance().diagonal()
     assert variances[6:42:7].isfinite().all() and variances[42:].isinf().all()

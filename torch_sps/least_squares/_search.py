@@ -11,7 +11,7 @@ from torch_sps.objective.residuals import Residuals, Space
 
 from ._jacobians import Jacobian, Solver
 from ._scale import MOST_SCALE
-from ._state import PerFit, State
+from ._state import Rows, State
 
 #: A step is refused if the correction for its curvature is longer than this share of it.
 _MOST_BEND = 0.5
@@ -39,7 +39,7 @@ _RIDGE = 1e-10
 
 
 @dataclasses.dataclass
-class Start(PerFit):
+class Start(Rows):
     """The linear model of some fits, at the point where their step begins."""
 
     fits: Tensor

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-Selection = TypeVar("Selection", bound="PerFit")
+Selection = TypeVar("Selection", bound="Rows")
 
 
 @dataclasses.dataclass
-class PerFit:
+class Rows:
     """Fields that all have a row for each fit."""
 
     def __getitem__(self: Selection, chosen: Tensor) -> Selection:
@@ -24,7 +24,7 @@ class PerFit:
 
 
 @dataclasses.dataclass
-class State(PerFit):
+class State(Rows):
     #: Why a fit has stalled, as an index into `_ending.CAUSES`.
     cause: Tensor
     #: Zero before the first step.

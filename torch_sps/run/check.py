@@ -33,6 +33,8 @@ _COUPLED = 0.01
 _CONSTANT = 30
 #: The shares of the largest entry below which a method's vector may hold only rounding errors.
 _NEGLIGIBLE = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0)
+#: Rounding errors alone do not cancel to this share of themselves.
+_CANCELLED = 1e-8
 #: What counts of terms that a mere shift of x would inflate.
 SHIFTABLE = 1e-3
 #: Equations may cancel all but this share of the forces before the test tightens.
@@ -138,8 +140,11 @@ def first_order(
         worst = stationarity.worse(feasibility).worse(gap).worse(Error(strict, strict))
         return Error(*map(float, worst))
 
-    errors = map(error, _with_exact_zeros(terms, point, typical.x))
-    return Error(*map(min, zip(*errors, strict=True)))
+    least = UNKNOWN
+    for y in _with_exact_zeros(terms, point, typical.x):
+        if (least := Error(*map(min, least, error(y)))).value <= _CANCELLED:
+            break
+    return least
 
 
 def _with_exact_zeros(terms: Terms, point: Candidate, sizes: Tensor) -> Iterator[Tensor]:
