@@ -18,6 +18,8 @@ _PROBES = 8
 _SHORT_ROW = 20
 #: With so few entries, a dense matrix has the faster products whatever its zeros.
 _SMALL = 2**14
+#: A chain of products is the fastest with temporaries of so many entries, which stay in the cache.
+_CACHED = 2**16
 #: The entries of a temporary block of columns.
 CHUNK_ENTRIES = 2**22
 
@@ -327,7 +329,8 @@ class Selection(Matrix):
         return self, rows, columns
 
     def add_sandwich(self, total: Tensor, middle: Operator) -> None:
-        part = middle(torch.eye(len(self.index), dtype=total.dtype, device=total.device))
+        units = torch.eye(len(self.index), dtype=total.dtype, device=total.device)
+        part = torch.cat([middle(rows.T).T for rows in units.split(_CACHED // len(units) + 1)])
         total[self.index[:, None], self.index] += (part + part.T) / 2
 
     def pooled(self, labels: Tensor, factors: Tensor, count: int) -> Matrix:

@@ -32,7 +32,6 @@ _LOW_RANK = 16
 #: The shares by which a diagonal is raised in turn, where rounding has cost it its definiteness.
 _NUDGES = (0.0, 1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 1e-1)
 
-
 #: Factors a matrix with its diagonal raised by a share, unless that is not definite.
 _Factor = Callable[[float], Operator | None]
 
@@ -126,9 +125,8 @@ class System:
     def _sparse(self, shift: Tensor, parts: Sequence[Curvature]) -> _Factor | None:
         """None unless a sparse factorization is the best way."""
         hessian, maps, weights = self.hessian, [], []
-        if not (self._may_be_sparse and isinstance(hessian, Sparse)) or any(
-            p.product for p in parts
-        ):
+        is_written_out = not any(part.product for part in parts)
+        if not (self._may_be_sparse and is_written_out and isinstance(hessian, Sparse)):
             return None
         for matrix, own in (leaf for part in parts for leaf in leaves(part.matrix, part.weights)):
             if isinstance(matrix, Selection):
@@ -150,9 +148,10 @@ class System:
         found = None
         if self._may_be_low:
             found = LowRank.of(self.hessian, self.diagonal.sqrt(), rank, self._epsilon)
-        # Eigenvalues that rounding hides now may show later.
-        self._patterns.rank = min(rank, found.factor.shape[1] * 5 // 4 + 1) if found else 0
-        self.hessian = found or self.hessian
+        if found:  # eigenvalues that rounding hides now may show later
+            self.hessian, self._patterns.rank = found, min(rank, found.factor.shape[1] * 5 // 4 + 1)
+        else:  # a bound that has become too tight is sought anew
+            self._patterns.rank = None if self._patterns.rank else 0
 
     def _band_of(self, hessian: Sparse, like: Tensor) -> Tensor | None:
         lower = hessian.rows >= hessian.columns
