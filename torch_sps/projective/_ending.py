@@ -25,6 +25,8 @@ _SOONEST, _LATEST = 0.5, 1e-3
 _NEAR_ROUNDING = 1e5
 #: An iterate mixes several trials, and has about so many times the rounding error of one.
 _MAGNIFIED = 4
+#: From this error on, rounding is a large part of some entry's terms.
+_HIDES_SLOPE = 1e-3
 #: Once the parameters have grown so many times, a ray is sought without waiting.
 _RUNAWAY = 1e6
 
@@ -102,6 +104,8 @@ class Ending:
         value, beyond = self.whole.error(self.field, trial.x, trial.field, self._duals(), *metric)
         # The extrapolation's normal equations cost a third of the digits.
         is_rounding = is_inquiry and beyond <= max(tolerance, self.space.eps ** (2 / 3))
+        # Far along a ray, rounding grows until it hides the slope.
+        is_rounding = is_rounding and not (value > _HIDES_SLOPE and self._seems_unbounded())
         self.record.judge(Error(value, 0.0 if is_rounding else math.inf), tolerance, is_stuck)
         return value
 
