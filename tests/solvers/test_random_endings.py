@@ -6,7 +6,22 @@ from support.scripts import load_script
 
 problems = load_script("benchmarks/endings/ending_problems.py")
 #: Draws that ended in a false success under some weaker check.
-HARD = [6556, 6886, 100297, 100597, 200210, 200355, 301201, 301617, 400187, 400327, 400504, 500064]
+HARD = [
+    6556,
+    6886,
+    100297,
+    100597,
+    200210,
+    200355,
+    301201,
+    301617,
+    400187,
+    400327,
+    400504,
+    500064,
+    600126,
+    600432,
+]
 
 
 @pytest.mark.parametrize("first", [0, 20, 40])

@@ -49,7 +49,9 @@ def curvature(
     generator = torch.Generator().manual_seed(0)
     # Near zero, a share of z would change B by less than its rounding.
     sizes = z.abs().maximum((g.abs() / old).nan_to_num_(0, 0) * min(1e3 * space.eps / _REACH, 1.0))
-    start = shape = prior * _centered(space, old / prior, sides).exp()
+    start = prior * _centered(space, old / prior, sides).exp()
+    # Sparse payoffs may have no equilibration, and going on from the last would then drift.
+    shape = prior if len(sides) > 1 else start
     for _ in range(_PASSES):
         norms = _row_norms(space, field, z, g, sizes, shape, generator)
         if norms is None:

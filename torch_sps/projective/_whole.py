@@ -48,6 +48,7 @@ class Whole:
             # Half of the digits below the largest x of the run, an entry is as good as zero.
             least = math.sqrt(epsilon) * float((peak / sizes)[side].max())
             sizes[side] = typical_sizes(x[side], sizes[side], least)
+        sizes = sizes.minimum(peak)  # where the loss is linear, the metric can be far out
         terms, units = probe(), Typical(sizes, probe(probes=1, sizes=sizes))
         # No Hessian tells here how far the solution is, so the curvature counts for little.
         candidate = Candidate(x, y, gradient, terms, magnified * epsilon)

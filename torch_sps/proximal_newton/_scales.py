@@ -91,7 +91,9 @@ class Scales:
         offset = self._terms.offset
         may_vanish = torch.equal(self._terms.project(offset), offset)
         least = _NOTHING * math.sqrt(max(may_vanish * largest_share / self.share, 1.0))
-        return typical_sizes(x, self.sizes, least)
+        # An entry that the loss does not read may have drifted anywhere.
+        is_read = (self._given[0] != 0) | (self._given[1] != 0)
+        return typical_sizes(x, self.sizes, least, is_read | ~is_read.any())
 
     def steps_under(self, penalty: float) -> Tensor:
         """μ, this many times below its natural size."""

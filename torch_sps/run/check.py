@@ -77,10 +77,13 @@ class Typical(NamedTuple):
     curvature: Tensor
 
 
-def typical_sizes(x: Tensor, units: Tensor, least: float) -> Tensor:
-    """The median of x in units that make its entries alike. Most may vanish, so more counts."""
+def typical_sizes(x: Tensor, units: Tensor, least: float, counts: Tensor | bool = True) -> Tensor:
+    """The median of x in units that make its entries alike.
+
+    Most entries may vanish, so it is at least a share of the largest one that `counts`.
+    """
     scaled = x.abs() * inverse(units)
-    return units * (median(scaled) + _FLOOR * scaled.max() + least)
+    return units * (median(scaled) + _FLOOR * (scaled * counts).max() + least)
 
 
 def without_small_entries(vector: Tensor, sizes: Tensor) -> Iterator[Tensor]:
@@ -124,6 +127,8 @@ def first_order(
     steps = terms.shared(rows.size * terms.matrix.row_squares(inverse(forces.size) ** 2).sqrt())
     curvature = (point.curvature + _FLOOR * typical.curvature) * (0.0 if is_game else trust)
 
+    units, most = typical.x.maximum(point.x.abs()), _FLOOR / trust * forces.size
+
     def error(y: Tensor) -> Error:
         points, y = _on_the_graph(terms, point._replace(y=y), image, steps, forces.noise)
         residual, misses = gradient + terms.matrix.adjoint(y), image - points
@@ -135,7 +140,7 @@ def first_order(
         gap = backward_error((y.abs() @ misses.abs())[None], objective, y.abs() @ rows.noise)
         # A constant on all costs must not loosen the test. In a game it is in the curvature too.
         held = terms.each(_of_equations, points, y, steps)
-        sizes = _without_constant(terms, y, held, curvature, forces, typical.x)
+        sizes = _without_constant(terms, y, held, curvature, forces, units, most)
         strict = backward_error(residual, sizes.where(gradient != 0, forces.size), forces.noise)[1]
         worst = stationarity.worse(feasibility).worse(gap).worse(Error(strict, strict))
         return Error(*map(float, worst))
@@ -205,9 +210,9 @@ def _on_the_graph(
     terms: Terms, point: Candidate, image: Tensor, steps: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Points near the image, and multipliers near the candidate's that are subgradients there."""
-    y = point.y
-    for _ in range(2):  # the first round only clears y of its own rounding
-        points, y = terms.pair(image + steps * y, steps)
+    # First y is cleared of its own rounding: at the prox's point, where no miss can move it.
+    y = terms.multiplier(terms.resolve(image + steps * point.y, steps) + steps * point.y, steps)
+    points = terms.resolve(image + steps * y, steps)
     # The operators without a map are offered what is left of the forces. Their proxes decide.
     y, residual = y.clone(), point.gradient + terms.matrix.adjoint(y)
     residual -= residual.clamp(-noise, noise)
@@ -219,17 +224,25 @@ def _on_the_graph(
 
 
 def _without_constant(
-    terms: Terms, y: Tensor, held: Tensor, curvature: Tensor, forces: _Sums, units: Tensor
+    terms: Terms,
+    y: Tensor,
+    held: Tensor,
+    curvature: Tensor,
+    forces: _Sums,
+    units: Tensor,
+    most: Tensor,
 ) -> Tensor:
     """The forces' sizes, leaving out what only the equations' multipliers `held` cancel.
 
-    An entry may then have no force left, so it borrows the first decile of the others'.
+    An entry may then have no force left, so it borrows the first decile of the others'. Where the
+    multipliers are not unique those hold the constant too, so it borrows at `most` so much.
     """
     own = _pull(terms, y - held) + curvature
     is_inflated = _pull(terms, held) > own
     others = (own * units)[is_inflated & (own > forces.noise / SHIFTABLE)]
     if len(others):
-        own += others.kthvalue(1 + len(others) // 10).values * inverse(units)
+        borrowed = others.kthvalue(1 + len(others) // 10).values * inverse(units)
+        own += borrowed.minimum(most)
     return forces.size.minimum(own / _SURVIVING).where(is_inflated, forces.size)
 
 
