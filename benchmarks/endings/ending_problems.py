@@ -144,7 +144,10 @@ class Program(Draw):
         problem = cp.Problem(cp.Minimize(self._objective(u, cp.norm1, cp.sum_squares)), rows)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            try:
+                problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            except cp.SolverError:  # about one draw in 10,000 is too degenerate for so many digits
+                problem.solve("HIGHS")
         return problem.value, np.asarray(u.value)
 
     def _objective(self, u: Any, norm1: Any, squares: Any) -> Any:
