@@ -30,6 +30,7 @@ nav:
       - methods/newton.md
       - methods/multipliers.md
       - methods/gauss-newton.md
+      - methods/sparse.md
       - methods/check.md
       - methods/drslr.md
       - methods/baselines.md

@@ -6,6 +6,7 @@ from support.fits import decay, fit, measurements, parameter
 from torch.testing import assert_close
 
 from torch_sps import AdaN, ConvergenceWarning, GaussNewton
+from torch_sps.objective.parameters import FlatParameters
 
 
 def factor(q):
@@ -68,3 +69,9 @@ def test_weights_that_a_hook_freezes_stay(method, inputs):
     assert (layer.weight[0, ~trained] == 5).all()
     expected = torch.linalg.lstsq(x[:, trained], y[:, 0] - 5 * x[:, ~trained].sum(1)).solution
     assert_close(layer.weight[0, trained].detach(), expected)
+
+
+def test_a_hook_that_centres_the_gradient_freezes_nothing():
+    p = parameter([0.0, 0.0, 0.0])
+    p.register_hook(lambda gradient: gradient - gradient.mean())
+    assert not FlatParameters([p]).masked().any()

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torch_sps.linalg.vectors import random_normal
+
 
 def check_parameter(param: Tensor, name: str) -> None:
     """Refuse a parameter that cannot be part of a real vector on this process."""
@@ -76,14 +78,10 @@ class FlatParameters:
 
     def masked(self) -> Tensor:
         """The entries whose gradient a hook sets to zero, which is how users freeze a few."""
-        with torch.enable_grad():
-            passed = [
-                torch.autograd.grad(p.real.sum(), p)[0] if p._backward_hooks else torch.ones_like(p)
-                for p in self.tensors
-            ]
-        return (
-            self.join([(ones == 0) * (1 + 1j if ones.is_complex() else 1) for ones in passed]) != 0
-        )
+        if not any(param._backward_hooks for param in self.tensors):
+            return torch.zeros_like(self.start, dtype=torch.bool)
+        probes = self.split(random_normal(self.start))
+        return self.join(torch.autograd.grad(self.tensors, self.tensors, probes)) == 0
 
     def place(self, x: Tensor) -> None:
         """Put x in the parameters, unseen by autograd.

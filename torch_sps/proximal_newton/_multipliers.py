@@ -45,8 +45,8 @@ _HARD_ROUND = 8
 _FLAT_ENOUGH, _LONGEST, _MOST_TRIALS = 0.01, 1e3, 60
 #: A miss that stays while it adds so many times their size to the multipliers will not go away.
 _HOPELESS = 1e6
-#: Below this error, a round that neither ends nor gains has kinks that rounding blurs.
-_BLURRED = 1e-6
+#: Below this error and this miss, a round that neither ends nor gains is blurred by rounding.
+_BLURRED, _FEASIBLE = 1e-6, 1e-10
 #: What a line search can no longer see, below this error, is rounding.
 _BLIND = 1e-3
 _EPSILON = torch.finfo(torch.float64).eps
@@ -125,7 +125,7 @@ class _Rounds:
             previous, before, infeasibility = self.error, infeasibility, self._infeasibility()
             if imbalance is None:
                 self.error = max(infeasibility, self._relative(self._net(self.y)))
-                if self.error <= _BLURRED and self.error > previous / 2:
+                if previous / 2 < self.error <= _BLURRED and infeasibility <= _FEASIBLE:
                     break
                 continue
             self.error = max(infeasibility, imbalance)
