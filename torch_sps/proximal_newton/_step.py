@@ -98,10 +98,10 @@ class ProximalStep:
         # Only the damping ends a move along a ray. A loss that bends down makes that a short one.
         damped = dot(answer.move, model.damping * answer.move)
         curved = dot(answer.move, system.hessian.times(answer.move))
-        long = _LONG_FIRST_MOVE if is_first else _LONG_MOVE
-        if (
-            self.scales.length(answer.move) > long and damped > curved
-        ) or curved < self.start.loss < 0:
+        is_long = self.scales.length(answer.move) > (_LONG_FIRST_MOVE if is_first else _LONG_MOVE)
+        # x's size grows as it runs off, but a negative loss that still doubles gives it away.
+        is_long |= not is_first and dot(self.gradient, answer.move) < self.start.loss < 0
+        if (is_long and damped > curved) or curved < self.start.loss < 0:
             self.diagnose(model, answer.move)
         target = structured(self.terms, self.x + answer.move, answer)
         move = target.clamp(self.lower, self.upper) - self.x
