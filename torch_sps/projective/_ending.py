@@ -27,6 +27,8 @@ _NEAR_ROUNDING = 1e5
 _MAGNIFIED = 4
 #: From this error on, rounding is a large part of some entry's terms.
 _HIDES_SLOPE = 1e-3
+#: A residual that pushes x further out must be this many times below the tolerance.
+_ON_A_RAY = 100
 #: Once the parameters have grown so many times, a ray is sought without waiting.
 _RUNAWAY = 1e6
 
@@ -104,8 +106,12 @@ class Ending:
         value, beyond = self.whole.error(self.field, trial.x, trial.field, self._duals(), *metric)
         # The extrapolation's normal equations cost a third of the digits.
         is_rounding = is_inquiry and beyond <= max(tolerance, self.space.eps ** (2 / 3))
-        # Far along a ray, rounding grows until it hides the slope.
-        is_rounding = is_rounding and not (value > _HIDES_SLOPE and self._seems_unbounded())
+        # Far along a ray, the terms and their rounding grow until they hide the slope.
+        is_due = tolerance / _ON_A_RAY < value <= tolerance or (
+            is_rounding and value > _HIDES_SLOPE
+        )
+        if is_due and self._seems_unbounded():
+            value, is_rounding = max(value, 2 * tolerance), False
         self.record.judge(Error(value, 0.0 if is_rounding else math.inf), tolerance, is_stuck)
         return value
 

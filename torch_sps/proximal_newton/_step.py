@@ -100,7 +100,8 @@ class ProximalStep:
         curved = dot(answer.move, system.hessian.times(answer.move))
         is_long = self.scales.length(answer.move) > (_LONG_FIRST_MOVE if is_first else _LONG_MOVE)
         # x's size grows as it runs off, but a negative loss that still doubles gives it away.
-        is_long |= not is_first and dot(self.gradient, answer.move) < self.start.loss < 0
+        is_undamped = self.state.damping < FIRST_DAMPING
+        is_long |= is_undamped and dot(self.gradient, answer.move) < self.start.loss < 0
         if (is_long and damped > curved) or curved < self.start.loss < 0:
             self.diagnose(model, answer.move)
         target = structured(self.terms, self.x + answer.move, answer)
