@@ -14,7 +14,7 @@ from .vectors import random_normal
 #: So many rows are read to learn how long a row is. A long one among them may be an exception.
 _SAMPLE = 8
 #: Buckets for each range in a row, and the fewest. With these, a false candidate soon dies out.
-_BUCKETS_A_RANGE, _FEWEST_BUCKETS = 4, 16
+_BUCKETS_A_RANGE, _FEWEST_BUCKETS = 6, 16
 #: The parts into which each round divides a range of columns.
 _PARTS = 4
 
