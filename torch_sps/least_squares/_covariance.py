@@ -11,7 +11,7 @@ from torch_sps.linalg.direct import cholesky
 from torch_sps.linalg.vectors import random_normal
 from torch_sps.objective.residuals import Loss, Residuals, Space
 
-from ._jacobians import fits_in_memory, significant, unit_weights
+from ._jacobians import fits_in_memory, significant, unit_weights, weighted
 from ._sparse import sparse_entries
 
 #: JᵀJ is inverted as it is if its scaled inverse has at most this trace: where J itself could be
@@ -76,7 +76,7 @@ def _inverse(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """(JᵀJ)⁺ over the entries with a weight, those that it leaves undetermined, and its rank."""
     unknown, rank = weights == 0, weights.count_nonzero(1)
-    scaled = gram.mul(weights[:, None]).mul_(weights[..., None]).nan_to_num_(0, 0, 0)
+    scaled = weighted(gram, weights).nan_to_num_(0, 0, 0)
     scaled.diagonal(dim1=1, dim2=2).add_(unknown)
     factor, is_sound = cholesky(scaled, 0.0)
     factor[~is_sound] = torch.eye(gram.shape[1]).to(gram)

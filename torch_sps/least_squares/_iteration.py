@@ -89,7 +89,8 @@ def iterate(
     found[:2, fits[is_done]], going, trials = 0, finite & ~is_done, 0
     may_leap = isinstance(start.jacobian, Sparse) and start.jacobian.is_factored and going.all()
     if may_leap and state.damping == 0 and (leap := undamped_run(problem, start, options)):
-        (x, state.loss), state.damping[:], trials = leap, problem.epsilon**2, 1
+        x, state.loss = leap
+        state.damping[:], trials = problem.epsilon**2, 1
     elif going.any():
         chosen = running.index_put((fits,), going)
         x[chosen], found[:, chosen], trials = _advance(problem, start[going], state, record, chosen)

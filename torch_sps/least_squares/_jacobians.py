@@ -112,13 +112,13 @@ class Gram(Products):
         super().__init__(residuals, values)
 
     def solver(self, weights: Tensor, damping: Tensor) -> Solver:
-        factor, sound = _cholesky(_weighted(self.gram, weights), damping)
+        factor, sound = _cholesky(weighted(self.gram, weights), damping)
         factor[~sound] = math.nan  # which the search answers with more damping
         return lambda r: -weights * substitute(factor, weights * self.vjp(r))
 
     def undamped(self, r: Tensor, free: Tensor, epsilon: float) -> Undamped:
         weights = unit_weights(self.norms, free)
-        values, vectors = torch.linalg.eigh(_weighted(self.gram, weights).nan_to_num_(0, 0, 0))
+        values, vectors = torch.linalg.eigh(weighted(self.gram, weights).nan_to_num_(0, 0, 0))
         along = ((weights * self.vjp(r))[:, None] @ vectors)[:, 0]
         gain = (along.square() / values.clamp(min=epsilon**1.5)).sum(1)
         return Undamped.of(gain)
@@ -156,7 +156,7 @@ class Matrix:
             return torch.ones_like(self.norms[:, 0], dtype=torch.bool)
         weights = inverse(self.norms)
         return ~_cholesky(
-            _weighted(self._gram, weights) + torch.diag_embed(weights == 0),
+            weighted(self._gram, weights) + torch.diag_embed(weights == 0),
             0 * weights[:, 0],
             _INDEPENDENT,
         )[1]
@@ -182,7 +182,7 @@ class Matrix:
         gain, nullity, fading = Undamped.of(torch.zeros_like(r[:, 0]))
         plain = fading.clone()
         if self._gram is not None:
-            gram = _weighted(self._gram, weights) + torch.diag_embed((weights == 0).to(r))
+            gram = weighted(self._gram, weights) + torch.diag_embed((weights == 0).to(r))
             factor, plain = _cholesky(gram, torch.zeros_like(gain), least=epsilon**0.5)
             gradient = weights * self.vjp(r)
             gain = (gradient * substitute(factor, gradient)).sum(1)
@@ -197,7 +197,7 @@ class Matrix:
 
     def _smaller_gram(self, weights: Tensor) -> Tensor:
         if self._gram is not None:
-            return _weighted(self._gram, weights)
+            return weighted(self._gram, weights)
         if self._small_gram is None or not torch.equal(self._small_gram[0], weights):
             self._small_gram = weights, _outer(self.columns.mT * weights[:, None])
         return self._small_gram[1].clone()
@@ -220,7 +220,7 @@ def significant(singular_values: Tensor, epsilon: float) -> Tensor:
     return singular_values > 4 * epsilon * singular_values[:, :1]
 
 
-def _weighted(gram: Tensor, weights: Tensor) -> Tensor:
+def weighted(gram: Tensor, weights: Tensor) -> Tensor:
     return (gram * weights[:, None]).mul_(weights[..., None])
 
 

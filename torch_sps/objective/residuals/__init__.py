@@ -1,6 +1,6 @@
 """From a closure over parameters to residuals and their Jacobian, for each fit."""
 
-from .closure import ResidualClosure, sum_of_squares, takes_argument
+from .closure import ResidualClosure, sum_of_squares
 from .function import ClosureResiduals, Residuals
 from .losses import LOSSES, SQUARES, Loss
 from .ranks import GatheredResiduals
@@ -17,5 +17,4 @@ __all__ = [
     "Space",
     "count_fits",
     "sum_of_squares",
-    "takes_argument",
 ]
