@@ -10,6 +10,7 @@ from support.scripts import load_script
 from torch.testing import assert_close
 
 from torch_sps import AdaN, GaussNewton, prox
+from torch_sps.linalg import elimination
 
 problems = load_script("benchmarks/sparse/sparse_problems.py")
 
@@ -69,6 +70,18 @@ def test_curves_that_share_a_parameter(case):
     )
     assert loss == pytest.approx(2 * theirs.cost, rel=1e-8) and found.max() <= upper
     assert abs(found[0] - 0.7) < 0.15
+
+
+@pytest.mark.parametrize("method", [GaussNewton, AdaN])
+def test_too_much_fill_leaves_conjugate_gradients(method, monkeypatch):
+    truth, order = torch.randn(900).double(), torch.randperm(900)
+
+    def model(x):
+        return torch.cat([x + 0.2 * x**3, 10 * x[order].diff()])
+
+    monkeypatch.setattr(elimination, "_MOST_WORK", 0)
+    monkeypatch.setattr(elimination.Elimination, "factor", None)
+    assert_close(solved(lambda x: model(x) - model(truth), 0 * truth, method, 100)[0], truth)
 
 
 def test_undamped_steps_are_dropped_if_they_lead_nowhere():

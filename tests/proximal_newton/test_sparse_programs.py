@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from torch_sps import AdaN, prox
 from torch_sps.foundation import memory
+from torch_sps.linalg import elimination
 
 Program = load_script("benchmarks/endings/ending_programs.py").Program
 
@@ -53,6 +54,21 @@ def test_total_variation_has_cvxpys_solution_with_exact_pieces(shape, dims):
     assert_close(x.detach(), torch.tensor(u.value), rtol=0, atol=1e-4)
     for jumps in (x, *(x.diff(dim=dim) for dim in dims)):
         assert ((jumps == 0) | (jumps.abs() > 1e-8)).all() and (jumps == 0).any()
+
+
+def test_too_much_fill_leaves_conjugate_gradients(monkeypatch):
+    y, order = torch.randn(2100, dtype=torch.float64), torch.randperm(2100)
+
+    def solution():
+        x = torch.zeros_like(y, requires_grad=True)
+        optimizer = AdaN([x], regularizers=[{"prox": prox.NonNegative()}])
+        assert optimizer.solve(lambda: torch.cat([x - y, x[order].diff()]).square().sum()).solved
+        return x.detach()
+
+    expected = solution()
+    monkeypatch.setattr(elimination, "_MOST_WORK", 0)
+    monkeypatch.setattr(elimination.Elimination, "factor", None)
+    assert_close(solution(), expected)
 
 
 def test_a_wide_lasso_that_is_too_ill_conditioned_for_products():
