@@ -24,7 +24,7 @@ using Real = std::conditional_t<std::is_same_v<Stored, double>, double, float>;
 
 enum Pass { kLookAhead, kUpdate };
 
-// As in torch_sps/kernels/encoding.py. From kNorm on, an operator needs the norm of each slice.
+// As in torch_sps/kernels/encoding.py. From kSlices on, an operator needs the norm of each slice.
 enum Kind : int {
   kSupplied,
   kZero,
@@ -33,16 +33,18 @@ enum Kind : int {
   kBox,
   kHuber,
   kHinge,
-  kL0,  // these four are not convex, and their mathematics is in adamw/
+  kL0,  // these six are not convex, and their mathematics is in adamw/
   kMcp,
   kScad,
-  kBudget,
+  kEntries,  // budgets of zeros
+  kRuns,
+  kSlices,
   kNorm,
   kBall,
   kCone
 };
 
-SPS_INLINE bool is_convex(Kind kind) { return kind < kL0 || kind > kBudget; }
+SPS_INLINE bool is_convex(Kind kind) { return kind < kL0 || kind > kSlices; }
 SPS_INLINE bool is_convex_set(Kind kind) { return kind == kBox || kind >= kBall; }
 
 template <class T>
@@ -60,6 +62,7 @@ struct Operator {
   T tau, inverse_tau;     // both are 0 until lr has been positive
   T reach;                // the longest move that a step can account for
   T carry;                // of an offset, the share that outlasts a fall of τ
+  T taper;                // what a budget's threshold is multiplied by, for its survivors
   const T* tau_by_slice;  // the largest τ·s, if it couples entries
 
   template <class Visit>
@@ -122,6 +125,28 @@ struct OneLane {
   static SPS_INLINE V by_slice(const T* table, const Slices& slices, int64_t i) {
     const int64_t slice = slices.of(i);
     return slice < 0 ? T(INFINITY) : table[slice];
+  }
+};
+
+// The gradient of a 16-bit parameter may be stored as it is, or in float32. None counts as zero.
+template <class Stored>
+struct Gradient {
+  const Stored* alike;
+  const Real<Stored>* wider;
+
+  template <class Lanes, class T = typename Lanes::T>
+  SPS_INLINE typename Lanes::V times(T factor, int64_t i) const {
+    if (alike) return factor * Lanes::widen(alike + i);
+    if constexpr (!std::is_same_v<Stored, T>) {
+      if (wider) return factor * Lanes::load(wider + i);
+    }
+    return Lanes::all(0);
+  }
+
+  template <class Visit>
+  void for_each_array(Visit visit) const {
+    visit(alike);
+    if constexpr (!std::is_same_v<Stored, Real<Stored>>) visit(wider);
   }
 };
 

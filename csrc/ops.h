@@ -10,6 +10,9 @@
 
 namespace torch_sps {
 
+template <class Plan>
+inline constexpr bool kIsAdamW = std::is_same_v<Plan, AdamWPlan<typename Plan::Stored>>;
+
 template <template <class> class Backend, class Plan, Pass pass>
 void run_as(const Arguments& arguments) {
   Plan plan(arguments, pass);

@@ -155,7 +155,11 @@ class Plan {
     Job& job = jobs.emplace_back();
     job.size = param.size;
     job.param = data<Stored>(stored);
-    job.grad = grad.numel() ? data_like<const Stored>(grad, param) : nullptr;
+    if (grad.numel() && grad.scalar_type() == type_of<Stored>()) {
+      job.grad.alike = data_like<const Stored>(grad, param);
+    } else if (grad.numel()) {
+      job.grad.wider = data_like<const T>(grad, param);
+    }
     job.first_operator = static_cast<int>(operators.size());
     job.operator_count = static_cast<int>(operator_count);
     return job;

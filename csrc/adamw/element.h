@@ -2,6 +2,7 @@
 #pragma once
 
 #include "adamw/concave.h"
+#include "adamw/taper.h"
 #include "elements.h"
 
 namespace torch_sps {
@@ -19,8 +20,8 @@ struct AdamWJob {
 
   int64_t size;
   Stored* param;
-  const Stored* grad;  // null counts as zero
-  T* z;                // the float32 copy of a 16-bit parameter
+  Gradient<Stored> grad;
+  T* z;  // the float32 copy of a 16-bit parameter
   T *exp_avg, *exp_avg_sq;
   T* max_exp_avg_sq;  // null without amsgrad
   int first_operator, operator_count;
@@ -34,7 +35,8 @@ struct AdamWJob {
 
   template <class Visit>
   void for_each_array(Visit visit) const {
-    visit(param), visit(grad), visit(z), visit(exp_avg), visit(exp_avg_sq), visit(max_exp_avg_sq);
+    visit(param), visit(z), visit(exp_avg), visit(exp_avg_sq), visit(max_exp_avg_sq);
+    grad.for_each_array(visit);
   }
 };
 
@@ -78,11 +80,18 @@ struct AdamWElement {
     Metric metric = metric_at(now.peak);
     if (quantity == kResolventStep) return op.tau * metric.s;
     V x = through<false>(operator_index, descended(now, metric), metric);
-    return Resolvent<Lanes>{op, i}.square(x + offset_of(op, step_of(op, metric)));
+    V t = x + offset_of(op, step_of(op, metric));
+    return op.kind == kSlices ? score_at(t, metric) : Resolvent<Lanes>{op, i}.square(t);
+  }
+
+  // For a budget of zeros.
+  SPS_INLINE V score_at(V t, const Metric& metric) const {
+    V most = larger(magnitude(t) * job.most_per_size, Lanes::all(job.most_weight));
+    return t * clamp(metric.d, Lanes::all(job.least_weight), most) * t;
   }
 
   SPS_INLINE Moments moments() const {
-    V g = job.grad ? job.gradient_factor * Lanes::widen(job.grad + i) : Lanes::all(0);
+    V g = job.grad.template times<Lanes>(job.gradient_factor, i);
     if (job.operator_count > 0) g = squarable<Lanes>(g);
     V former_m = Lanes::load(job.exp_avg + i), former_v = Lanes::load(job.exp_avg_sq + i);
     V m = job.beta1 * former_m + job.rest1 * g, v = job.beta2 * former_v + job.rest2 * g * g;
@@ -160,7 +169,9 @@ struct AdamWElement {
         dual = dual * (op.kind < kNorm ? op.inverse_tau * metric.d
                                        : select(step > zero, T(1) / step, zero));
       } else {
-        next = concave_resolvent<Lanes>(op, t, step);
+        // By now a budget's table holds the share that each slice keeps.
+        next = op.kind == kSlices ? tapered<Lanes>(t, Lanes::by_slice(op.squares, op.slices, i))
+                                  : concave_resolvent<Lanes>(op, t, step);
         dual = t - next;
       }
       if constexpr (keeps_duals) Lanes::store(op.dual + i, dual);

@@ -10,16 +10,32 @@
 
 #include "../plan.h"
 #include "adamw/element.h"
+#include "adamw/runs.h"
 
 namespace torch_sps {
 
-// So many entries of these jobs are to be zero. It is their only operator, and for the CPU alone.
+// So many entries or slices of some tensors are to be zero.
 template <class T>
 struct Budget {
-  int64_t zeros, count;  // the count of steps seeds its sample
-  double former_share;   // of zeros at the last step, which only guides the search
-  T* threshold;          // the largest score that went, at the last step
-  std::vector<int> jobs;
+  // The stage of a budget on entries or runs, which is its tensors' only operator and sweeps them.
+  static constexpr int kLastStage = -1;
+
+  struct Part {
+    int job, op;   // indices into the plan
+    int64_t size;  // how many scores it has
+  };
+
+  int64_t zeros, count;  // the count of steps seeds the CPU's sample
+  double former_share;   // of zeros at the last step, or 0. It only guides the CPU's search
+  int stage;             // of the reduction that gives the scores of slices
+  Kind kind;
+  Runs runs{};
+  T* threshold = nullptr;  // on entries: the root of the highest score that went at the last step
+  int64_t size = 0;
+  std::vector<Part> parts{};
+
+  int64_t losers() const { return size / runs.m * (runs.m - runs.n); }
+  bool takes_all_losers() const { return kind == kRuns && zeros == losers(); }
 };
 
 template <class Stored>
@@ -33,13 +49,18 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
     for (size_t index = 0; index < in.params.size(); ++index) read(in, index);
     STD_TORCH_CHECK(next_tau_ == in.taus.size(), "the taus do not match the operators");
     for (const Budget<T>& budget : budgets) {
-      int64_t size = 0;
-      for (const int job : budget.jobs) size += this->jobs[job].size;
-      STD_TORCH_CHECK(budget.zeros >= 0 && budget.zeros <= size, "a budget exceeds its tensors");
+      STD_TORCH_CHECK(budget.zeros >= 0 && budget.zeros <= budget.losers(),
+                      "a budget exceeds its tensors");
     }
     this->finish([this](AdamWJob<Stored>& job, int k) -> auto& {
       return this->operators[job.first_operator + k].tau_by_slice;
     });
+  }
+
+  bool is_swept_by_a_budget(const AdamWJob<Stored>& job) const {
+    if (job.operator_count == 0) return false;
+    const Kind kind = this->operators[job.first_operator].kind;
+    return kind == kEntries || kind == kRuns;
   }
 
  private:
@@ -79,27 +100,50 @@ class AdamWPlan : public Plan<AdamWJob<Stored>> {
     const int64_t stage = this->integer();
     op.tau = in.taus.at(next_tau_++), op.inverse_tau = op.tau > 0 ? 1 / op.tau : 0;
     op.reach = in.taus.at(next_tau_++), op.carry = in.taus.at(next_tau_++);
-    if (op.kind == kBudget) {
-      const int job = static_cast<int>(this->jobs.size()) - 1;
-      AdamWJob<Stored>& own = this->jobs[job];
-      STD_TORCH_CHECK(own.operator_count == 1 && in.params[job].is_cpu(),
-                      "a budget must be the only operator of a CPU tensor");
-      own.least_weight = in.taus.at(next_tau_++), own.most_weight = in.taus.at(next_tau_++);
-      own.most_per_size = in.taus.at(next_tau_++);
-      const auto zeros = static_cast<int64_t>(c);
-      const auto [entry, is_new] = budget_of_table_.try_emplace(table, budgets.size());
-      const double former = in.taus.at(next_tau_++);
-      if (is_new) budgets.push_back({zeros, in.counts[job], former, this->next_scalar_state(), {}});
-      Budget<T>& budget = budgets[entry->second];
-      budget.jobs.push_back(job);
-      // The threshold shrinks with the offsets. Until lr has been positive, a step only projects.
-      op.a = zeros > 0 && op.tau > 0 ? *budget.threshold * op.carry : 0;
+    if (op.kind >= kEntries && op.kind <= kSlices) {
+      read_budget(in, table, static_cast<int64_t>(c), static_cast<int>(stage), position);
     } else if (op.kind >= kNorm) {
       STD_TORCH_CHECK(stage > 0, "the squares must come after the steps");
       const Slices whole{1, 1, 1, param.size};  // index groups share one step
       this->add_source(table, kResolventStep, 0, position, op.slices.labels ? whole : op.slices);
       this->add_source(table, kSquaredArgument, stage, position, op.slices);
     }
+  }
+
+  void read_budget(const Arguments& in, int64_t table, int64_t zeros, int stage, int position) {
+    const int index = static_cast<int>(this->jobs.size()) - 1;
+    AdamWJob<Stored>& job = this->jobs.back();
+    Operator<T>& op = this->operators.back();
+    job.least_weight = in.taus.at(next_tau_++), job.most_weight = in.taus.at(next_tau_++);
+    job.most_per_size = in.taus.at(next_tau_++);
+    const double former = in.taus.at(next_tau_++);
+    const auto [entry, is_new] = budget_of_table_.try_emplace(table, budgets.size());
+    if (is_new)
+      budgets.push_back({zeros, in.counts[index], former, Budget<T>::kLastStage, op.kind});
+    Budget<T>& budget = budgets[entry->second];
+    const int64_t size = op.kind == kSlices ? op.slices.count : job.size;
+    budget.parts.push_back({index, job.first_operator + position, size});
+    budget.size += size;
+    // Until lr has been positive, a step only projects.
+    op.taper = zeros > 0 && op.tau > 0;
+
+    if (op.kind == kSlices) {
+      STD_TORCH_CHECK(job.size > 0 && stage >= 0, "a budget's slices must not be empty");
+      budget.stage = stage;
+      this->add_source(-1 - budget.parts.back().op, kSquaredArgument, stage, position, op.slices);
+      return;
+    }
+    STD_TORCH_CHECK(job.operator_count == 1, "a budget on entries must be the only operator");
+    if (op.kind == kEntries) {
+      if (is_new) budget.threshold = this->next_scalar_state();
+      op.taper *= op.carry * op.carry;  // the last step's threshold shrinks with the offsets
+      return;
+    }
+    const Runs runs = budget.runs = {static_cast<int>(op.a), op.slices.kept, op.slices.run};
+    STD_TORCH_CHECK(is_new && runs.n >= 0 && runs.n <= runs.m && runs.m > 0 &&
+                        runs.m <= kLongestRun && runs.stride > 0 &&
+                        job.size % (runs.m * runs.stride) == 0,
+                    "the runs do not match their parameter");
   }
 };
 

@@ -1,4 +1,5 @@
-// A step under a budget: exactly so many zeros, in one pass over memory and with no copy.
+// A step under a budget on entries or runs: exactly so many zeros, in one pass over memory and with
+// no copy.
 //
 // A sample of the scores brackets the threshold. The sweep settles every entry by a guess at it,
 // and lists the few inside the bracket. The true threshold is found among those, and the ones on
@@ -7,13 +8,88 @@
 
 #include <array>
 #include <bit>
-#include <cstring>
+#include <span>
 
 #include "adamw/budget.h"
 #include "adamw/plan.h"
 #include "cpu/pieces.h"
 
 namespace torch_sps {
+
+// A score's key and its position among all of a budget's, which breaks ties.
+template <class T>
+using Rank = std::pair<Key<T>, int64_t>;
+
+// Turns the scores of a budget's slices into the shares that they keep.
+template <class Stored, class T>
+void share_among_slices(const AdamWPlan<Stored>& plan, const Budget<T>& budget) {
+  std::vector<Rank<T>> ranks;
+  const auto each_slice = [&](const auto& visit) {
+    int64_t position = 0;
+    for (const auto& part : budget.parts) {
+      const Operator<T>& op = plan.operators[part.op];
+      for (T& score : std::span(op.squares, part.size)) visit(op, score, position++);
+    }
+  };
+  each_slice([&](auto&, T score, int64_t at) { ranks.push_back({key_of(score), at}); });
+  Rank<T> last{0, -1};
+  if (budget.zeros > 0) {
+    std::nth_element(ranks.begin(), ranks.begin() + budget.zeros - 1, ranks.end());
+    last = ranks[budget.zeros - 1];
+  }
+  each_slice([&](const Operator<T>& op, T& score, int64_t at) {
+    const bool goes = Rank<T>{key_of(score), at} <= last;
+    score = share_kept<OneLane<T>>(score, score_of<T>(last.first) * op.taper, goes);
+  });
+}
+
+// The run that one entry is in, for the few that are visited out of turn.
+template <class Job>
+class Run {
+ public:
+  using T = typename Job::T;
+  const int own;  // the entry's place
+
+  Run(const Single<Job>& element, const Runs& runs, bool descends)
+      : own(runs.place_of(element.i, runs.stride)), element_(element), runs_(runs) {
+    for (int place = 0; place < runs.m; ++place) {
+      const BudgetElement member(at(place));
+      const auto entry = descends ? member.template before_step<false>() : member.after_step();
+      t_[place] = entry.t, scores_[place] = entry.score;
+    }
+  }
+
+  Single<Job> at(int place) const {
+    return {element_.job, element_.operators, element_.i + (place - own) * runs_.stride};
+  }
+
+  // A winner's is above all others.
+  Key<T> key(int place) const {
+    return member(place).loses(scores_ + place) ? key_of(scores_[place]) : kLargestKey<T>;
+  }
+
+  template <class Goes>
+  void settle(T former_threshold, const Goes& goes) const {
+    T gone[kLongestRun] = {};
+    for (int place = 0; place < runs_.m; ++place)
+      gone[place] = goes(place) ? scores_[place] : kStays;
+    const T threshold =
+        element_.operators->kind == kEntries ? former_threshold : member(0).highest(gone);
+    for (int place = 0; place < runs_.m; ++place) {
+      BudgetElement(at(place)).settle({t_[place], scores_[place]}, threshold,
+                                      gone[place] != kStays);
+    }
+  }
+
+ private:
+  const Single<Job> element_;
+  const Runs& runs_;
+  T t_[kLongestRun], scores_[kLongestRun];
+
+  Member<OneLane<T>> member(int place) const {
+    return {runs_.n, static_cast<int>(runs_.m), 1, static_cast<T>(place)};
+  }
+};
 
 template <class Stored>
 class BudgetSweep {
@@ -23,55 +99,58 @@ class BudgetSweep {
 
   BudgetSweep(const AdamWPlan<Stored>& plan, const Budget<T>& budget, const LoopsByType& loops)
       : budget_(budget), loops_(loops) {
-    for (const int job : budget.jobs) pieces_.cut(plan, job, kPiece);
+    const int cells = budget.kind == kRuns ? Sieve<T>::kRunCells : kSiftedAtOnce;
+    for (const auto& part : budget.parts) {
+      if (part.size == 0) continue;
+      const Tiles tiles(budget.runs, part.size, cells, kWidestLanes);
+      pieces_.cut(plan, part.job, (kPiece + tiles.unit() - 1) / tiles.unit() * tiles.unit());
+      tiles_.resize(pieces_.size(), tiles);
+    }
+    if (budget.threshold) former_threshold_ = *budget.threshold * *budget.threshold;
+    if (budget.kind != kRuns || pieces_.empty()) return;
+    for (int cell = 0; cell < cells; ++cell) {
+      places_.push_back(budget.runs.place_of(cell, tiles_[0].pitch));
+    }
   }
 
   void run() {
     [[maybe_unused]] const FlushDenormals flush;
-    const Bracket<T> bracket = budget_.zeros > 0 ? sampled() : Bracket<T>{};
-    const Sifted all = sift(bracket);
-    const int64_t missing = budget_.zeros - all.below;
+    T highest = 0;  // score that goes
     if (budget_.zeros == 0) {
-      *budget_.threshold = 0;
-      return;
+      sift({});
+    } else if (budget_.takes_all_losers()) {
+      sift({INFINITY, INFINITY, INFINITY});
+    } else {
+      const Bracket<T> bracket = sampled();
+      const Sifted all = sift(bracket);
+      const int64_t missing = budget_.zeros - all.below;
+      // Dead weights may be more than enough. They score 0, and stay zero whether they go or not.
+      const bool is_inside = missing <= all.inside && (missing > 0 || bracket.low == 0);
+      highest = is_inside ? correct_candidates(bracket, missing) : correct_all();
     }
-    // Dead weights may be more than enough. They score 0, and stay zero whether they go or not.
-    const bool is_inside = missing <= all.inside && (missing > 0 || bracket.low == 0);
-    const T square = is_inside ? correct_candidates(bracket, missing) : correct_all();
-    *budget_.threshold = std::sqrt(square);
+    if (budget_.threshold) *budget_.threshold = std::sqrt(highest);
   }
 
  private:
-  // A score's bits, which are in the scores' order, with NaN last.
-  using Key = std::conditional_t<sizeof(T) == 4, uint32_t, uint64_t>;
-  // With its position among all the budget's entries, which breaks ties.
-  using Rank = std::pair<Key, int64_t>;
+  using Key = torch_sps::Key<T>;
+  using Rank = torch_sps::Rank<T>;
 
   struct Draw {
     Key key;
     bool is_zero;  // before this step
   };
 
-  static constexpr Key kLargestKey = ~Key{0} >> 1;
+  static constexpr int kWidestLanes = 64;
   static constexpr int kDigitBits = 7, kFewToSort = 8192;
   static constexpr double kDeviations = 4;  // the bracket misses about once in 15,000 steps
 
   const Budget<T>& budget_;
   const AdamWLoops<Stored>& loops_;
   Pieces<Job> pieces_;
-  std::vector<std::vector<Candidate<T>>> candidates_;  // by piece
-
-  static Key key_of(T score) {
-    Key bits;
-    std::memcpy(&bits, &score, sizeof bits);
-    return bits & kLargestKey;
-  }
-
-  static T score_of(Key key) {
-    T score;
-    std::memcpy(&score, &key, sizeof score);
-    return score;
-  }
+  std::vector<Tiles> tiles_;  // by piece, as the next is
+  std::vector<std::vector<Candidate<T>>> candidates_;
+  std::vector<T> places_;
+  T former_threshold_ = 0;
 
   static Single<Job> element_at(const Piece<Job>& piece, int64_t offset) {
     return {*piece.range.job, piece.range.operators, piece.range.begin + offset};
@@ -94,27 +173,28 @@ class BudgetSweep {
           const Job& job = *next.job;
           fetch(job.param), fetch(job.z), fetch(next.operators->dual);
           fetch(job.exp_avg_sq), fetch(job.max_exp_avg_sq);
-          if (descends) fetch(job.grad), fetch(job.exp_avg);
+          if (descends) job.grad.for_each_array(fetch), fetch(job.exp_avg);
         });
       }
       entries_of(p, [&](int64_t offset, auto tag) { work(element_at(piece, offset), tag); });
     });
   }
 
-  // One score from each run of `stride` entries. The size balances its cost with the candidates'.
+  // One score from each stretch of `stride` entries. The size balances its cost with the
+  // candidates'.
   std::vector<Draw> sample() const {
     const int64_t total = pieces_.elements(), stride = 1 + std::llround(8 * std::cbrt(total));
     std::vector<Draw> draws(total / stride);
     const auto drawn = [&](size_t p, const auto& visit) {
       const int64_t begin = pieces_[p].elements_before, end = pieces_[p].elements_through();
-      for (int64_t run = begin / stride; run < std::ssize(draws) && run * stride < end; ++run) {
-        const int64_t position = run * stride + scrambled(budget_.count * total + run) % stride;
-        if (position >= begin && position < end) visit(position - begin, run);
+      for (int64_t draw = begin / stride; draw < std::ssize(draws) && draw * stride < end; ++draw) {
+        const int64_t position = draw * stride + scrambled(budget_.count * total + draw) % stride;
+        if (position >= begin && position < end) visit(position - begin, draw);
       }
     };
-    at_scattered<true>(drawn, [&](const Single<Job>& element, int64_t run) {
-      const T score = BudgetElement(element).before_step(element.moments()).score;
-      draws[run] = {key_of(score), element.point() == 0};
+    at_scattered<true>(drawn, [&](const Single<Job>& element, int64_t draw) {
+      const Run<Job> run(element, budget_.runs, true);
+      draws[draw] = {std::min(run.key(run.own), key_of(T(INFINITY))), element.point() == 0};
     });
     return draws;
   }
@@ -131,7 +211,7 @@ class BudgetSweep {
       const auto nth = draws.begin() + static_cast<int64_t>(rank);
       std::nth_element(draws.begin(), nth, draws.end(),
                        [](Draw a, Draw b) { return a.key < b.key; });
-      return score_of(nth->key);
+      return score_of<T>(nth->key);
     };
 
     // The sample's surplus of zeros is known, and few entries change sides in a step, so only those
@@ -143,7 +223,7 @@ class BudgetSweep {
         former > 0 && std::abs(surplus) < margin_for(former * (1 - former) * size);
     const double middle = share * size + (is_known ? surplus : 0);
     const T guess = quantile(middle);
-    for (const Draw draw : draws) changes += draw.is_zero != (score_of(draw.key) <= guess);
+    for (const Draw draw : draws) changes += draw.is_zero != (score_of<T>(draw.key) <= guess);
     const double margin = margin_for(is_known ? changes : share * (1 - share) * size);
     return {quantile(middle - margin), guess, quantile(middle + margin)};
   }
@@ -152,12 +232,15 @@ class BudgetSweep {
     std::vector<int64_t> below(pieces_.size());
     candidates_.resize(pieces_.size());
     pieces_.in_parallel([&](const Piece<Job>& piece, size_t p) {
-      for (Range<Job> part = piece.range; part.begin < piece.range.end; part.begin = part.end) {
-        part.end = std::min(part.begin + kSiftedAtOnce, piece.range.end);
-        Candidate<T> found[kSiftedAtOnce];
-        const Sifted result = loops_.sift(part, bracket, part.begin - piece.range.begin, found);
+      const Tiles& tiles = tiles_[p];
+      const auto sift_tile = budget_.kind == kRuns ? loops_.sift_runs : loops_.sift_entries;
+      Sieve<T> sieve(tiles, bracket, former_threshold_, places_.data());
+      const int64_t first = tiles.before(piece.range.begin), end = tiles.before(piece.range.end);
+      for (int64_t tile = first; tile < end; ++tile) {
+        const Sifted result = sift_tile(piece.range, tiles.at(tile), sieve);
+        const Candidate<T>* found = sieve.candidates;
         below[p] += result.below;
-        if (candidates_[p].empty()) candidates_[p].reserve(result.inside * kPiece / kSiftedAtOnce);
+        if (candidates_[p].empty()) candidates_[p].reserve(result.inside * (end - first));
         candidates_[p].insert(candidates_[p].end(), found, found + result.inside);
       }
     });
@@ -232,27 +315,36 @@ class BudgetSweep {
     const auto misjudged = [&](size_t p, const auto& visit) {
       for (const auto& each : candidates_[p]) visit(each.offset, each.score > bracket.guess);
     };
-    at_scattered<false>(misjudged, [](const Single<Job>& element, bool goes) {
-      const BudgetElement entry(element);
-      entry.settle(entry.after_step(), goes);
+    at_scattered<false>(misjudged, [&](const Single<Job>& element, bool goes) {
+      const Run<Job> run(element, budget_.runs, false);
+      run.settle(former_threshold_,
+                 [&](int place) { return place == run.own ? goes : run.at(place).point() == 0; });
     });
-    return score_of(last.first);
+    return score_of<T>(last.first);
   }
 
   T correct_all() const {
-    const Rank last = nth_lowest(budget_.zeros, 0, kLargestKey, [&](size_t p, auto visit) {
-      for (int64_t offset = 0; offset < pieces_[p].size(); ++offset) {
-        visit(offset, key_of(BudgetElement(element_at(pieces_[p], offset)).after_step().score));
+    const auto each_run = [&](const Piece<Job>& piece, const auto& visit) {
+      for (int64_t offset = 0; offset < piece.size(); ++offset) {
+        const Single<Job> element = element_at(piece, offset);
+        if (budget_.runs.place_of(element.i, budget_.runs.stride) > 0) continue;
+        visit(Run<Job>(element, budget_.runs, false), offset);
       }
+    };
+    const int64_t m = budget_.runs.m, stride = budget_.runs.stride;
+    const Rank last = nth_lowest(budget_.zeros, 0, kLargestKey<T>, [&](size_t p, auto visit) {
+      each_run(pieces_[p], [&](const Run<Job>& run, int64_t offset) {
+        for (int place = 0; place < m; ++place) visit(offset + place * stride, run.key(place));
+      });
     });
     pieces_.in_parallel([&](const Piece<Job>& piece, size_t) {
-      for (int64_t offset = 0; offset < piece.size(); ++offset) {
-        const BudgetElement element(element_at(piece, offset));
-        const auto entry = element.after_step();
-        element.settle(entry, Rank{key_of(entry.score), piece.elements_before + offset} <= last);
-      }
+      each_run(piece, [&](const Run<Job>& run, int64_t offset) {
+        run.settle(former_threshold_, [&](int place) {
+          return Rank{run.key(place), piece.elements_before + offset + place * stride} <= last;
+        });
+      });
     });
-    return score_of(last.first);
+    return score_of<T>(last.first);
   }
 };
 

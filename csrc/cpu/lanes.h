@@ -5,6 +5,7 @@
 #include <torch/headeronly/util/Half.h>
 
 #include <cstring>
+#include <utility>
 
 #include "elements.h"
 
@@ -135,6 +136,22 @@ struct ManyLanes {
 #else
     return each([&](int lane) { return std::sqrt(T(x[lane])); });
 #endif
+  }
+
+  // Each lane takes the value of the lane whose number differs from its own in the bits of `flip`.
+  template <int flip>
+  static SPS_INLINE V swapped(V x) {
+    return [&]<int... lane>(std::integer_sequence<int, lane...>) {
+      return V{x[lane ^ flip]...};
+    }(std::make_integer_sequence<int, kWidth>{});
+  }
+
+  // The mask of the lanes for which that is a later lane.
+  template <int flip>
+  static SPS_INLINE auto swaps_with_later() {
+    return []<int... lane>(std::integer_sequence<int, lane...>) {
+      return V{T(lane)...} < V{T(lane ^ flip)...};
+    }(std::make_integer_sequence<int, kWidth>{});
   }
 
   // One bit for each lane in which a comparison holds.

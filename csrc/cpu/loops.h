@@ -4,7 +4,10 @@
 #include <torch/headeronly/util/BFloat16.h>
 #include <torch/headeronly/util/Half.h>
 
+#include <algorithm>
+
 #include "adamw/element.h"
+#include "adamw/runs.h"
 #include "sps/element.h"
 
 namespace torch_sps {
@@ -51,11 +54,29 @@ struct Sifted {
   int64_t below = 0, inside = 0;  // the bracket
 };
 
+// What the sweep under a budget needs for one tile, whose cells stay in the first cache.
+template <class T>
+struct Sieve {
+  static constexpr int kRunCells = 1024;
+  const Tiles& tiles;
+  const Bracket<T> bracket;
+  const T former_threshold;
+  const T* places;  // of each cell in its run
+  // Side by side, since the members of a run read beyond both ends of the middle two.
+  alignas(64) T cells[4 * kRunCells];
+  Candidate<T> candidates[kSiftedAtOnce];
+
+  Sieve(const Tiles& tiles, Bracket<T> bracket, T former_threshold, const T* places)
+      : tiles(tiles), bracket(bracket), former_threshold(former_threshold), places(places) {
+    if (places) std::fill_n(cells, 4 * kRunCells, T(0));
+  }
+};
+
 template <class Stored>
 struct AdamWLoops : Loops<AdamWJob<Stored>> {
-  // The sweep under a budget. It takes the guess for the threshold, and lists the candidates.
-  Sifted (*sift)(const Range<AdamWJob<Stored>>&, Bracket<Real<Stored>>, int32_t first_offset,
-                 Candidate<Real<Stored>>*);
+  // The sweep of one tile of a piece, by the guess at the threshold. It lists the candidates.
+  using Sift = Sifted(const Range<AdamWJob<Stored>>&, Tiles::Tile, Sieve<Real<Stored>>&);
+  Sift *sift_entries, *sift_runs;
 };
 
 template <class Stored>

@@ -72,6 +72,17 @@ struct Twice {
     Half::narrow(to, x.low), Half::narrow(to + kHalf, x.high);
   }
 
+  template <int flip>
+  static SPS_INLINE V swapped(V x) {
+    return {Half::template swapped<flip>(x.low), Half::template swapped<flip>(x.high)};
+  }
+
+  template <int flip>
+  static SPS_INLINE auto swaps_with_later() {
+    auto half = Half::template swaps_with_later<flip>();
+    return Two<decltype(half)>{half, half};
+  }
+
   template <class Mask>
   static SPS_INLINE uint64_t bits(Two<Mask> mask) {
     return Half::bits(mask.low) | uint64_t{Half::bits(mask.high)} << kHalf;

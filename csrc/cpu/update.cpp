@@ -44,11 +44,9 @@ class CpuBackend {
   template <Pass pass>
   void run() {
     const std::vector<const Table<T>*> shared = set_local_tables_aside();
-    for (int stage = 0; stage < plan_.stages; ++stage) reduce(shared, stage);
+    for (int stage = 0; stage < plan_.stages; ++stage) reduce(shared, stage), apply_budgets(stage);
     sweep(pass);
-    if constexpr (kIsAdamW) {
-      for (const auto& budget : plan_.budgets) BudgetSweep(plan_, budget, chosen_loops()).run();
-    }
+    apply_budgets(Budget<T>::kLastStage);
   }
 
  private:
@@ -59,8 +57,6 @@ class CpuBackend {
     int64_t unit = 1;                     // a multiple of this many elements cuts no slice
     bool is_closed = false;               // a shared table needs all earlier ones
   };
-
-  static constexpr bool kIsAdamW = std::is_same_v<Plan, AdamWPlan<typename Plan::Stored>>;
 
   Plan& plan_;
   const Loops<Job>& loops_;
@@ -89,10 +85,13 @@ class CpuBackend {
   }
 
   bool take_as_local(const Table<T>& table) {
-    const Slices& slices = table.sources[0].slices;
-    Local& local = local_[table.sources[0].job];
+    const Source& source = table.sources[0];
+    const Slices& slices = source.slices;
+    Local& local = local_[source.job];
     if (table.sources.size() > 1 || slices.labels || local.is_closed) return false;
-    if (!kIsAdamW) return false;  // SPS's loops fetch too short a way ahead to gain by it
+    if (!kIsAdamW<Plan>) return false;  // SPS's loops fetch too short a way ahead to gain by it
+    const int first_operator = plan_.jobs[source.job].first_operator;
+    if (plan_.operators[first_operator + source.operator_index].kind == kSlices) return false;
     const int64_t span = (slices.across == 1 ? 1 : slices.across * slices.kept) * slices.run;
     const int64_t unit = std::lcm(local.unit, span);
     if (unit > kLargestCachedPiece) return false;
@@ -149,7 +148,7 @@ class CpuBackend {
   void sweep(Pass pass) {
     Pieces<Job> pieces;
     for (size_t job = 0; job < plan_.jobs.size(); ++job) {
-      if (is_under_budget(plan_.jobs[job])) continue;
+      if (plan_.is_swept_by_a_budget(plan_.jobs[job])) continue;
       const int64_t unit = local_[job].unit, cached = (kCachedPiece + unit - 1) / unit * unit;
       pieces.cut(plan_, job, local_[job].tables.empty() ? kPiece : cached);
     }
@@ -166,8 +165,16 @@ class CpuBackend {
     });
   }
 
-  bool is_under_budget(const Job& job) const {
-    return job.operator_count > 0 && plan_.operators[job.first_operator].kind == kBudget;
+  void apply_budgets(int stage) {
+    if constexpr (kIsAdamW<Plan>) {
+      for (const Budget<T>& budget : plan_.budgets) {
+        if (budget.stage != stage) continue;
+        if (budget.kind == kSlices)
+          share_among_slices(plan_, budget);
+        else
+          BudgetSweep(plan_, budget, chosen_loops()).run();
+      }
+    }
   }
 };
 

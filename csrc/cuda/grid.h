@@ -3,9 +3,9 @@
 #pragma once
 
 #include <deque>
-#include <memory>
 #include <vector>
 
+#include "cuda/budget.h"
 #include "cuda/reduce.h"
 #include "ops.h"
 
@@ -20,7 +20,7 @@ struct Sweep {
   static constexpr int kWidth = Task<Job>::kWidth;
   static constexpr bool kPacked = !std::is_same_v<typename Lanes<T>::V, T>;
   static constexpr bool kLean = std::is_same_v<Lanes<T>, ElementwiseLanes<float>>;
-  static constexpr int kResidentBlocks = kLean ? 3 : 2;
+  static constexpr int kShared = 1, kResidentBlocks = kLean ? 3 : 2;
   Task<Job> task;
   int64_t begin, end;  // it begins at a multiple of kCells
 
@@ -55,8 +55,9 @@ class GridBackend {
 
   template <Pass pass>
   void run() {
-    for (int stage = 0; stage < plan_.stages; ++stage) reduce(stage);
+    for (int stage = 0; stage < plan_.stages; ++stage) reduce(stage), apply_budgets(stage);
     sweep<pass>();
+    apply_budgets(Budget<T>::kLastStage);
   }
 
  private:
@@ -69,6 +70,10 @@ class GridBackend {
 
   Plan& plan_;
   std::vector<Task<Job>> tasks_;
+
+  void apply_budgets(int stage) {
+    if constexpr (kIsAdamW<Plan>) GridBudgets<Device, typename Plan::Stored>(plan_, stage).run();
+  }
 
   void reduce(int stage) {
     std::deque<Gather<Job>> gathers;  // which keeps its items in place as it grows
@@ -101,6 +106,7 @@ class GridBackend {
     std::vector<Sweep<Job, pass, ThreadLane>> singles;
     for (size_t job = 0; job < tasks_.size(); ++job) {
       const Task<Job>& task = tasks_[job];
+      if (plan_.is_swept_by_a_budget(task.job)) continue;
       const int64_t size = task.job.size;
       const int64_t begin = task.has_packs_from(0) ? 0 : task.aligned ? smaller(cells, size) : size;
       const int64_t end = size % task.kWidth ? std::max(begin, size - size % cells) : size;
@@ -139,18 +145,7 @@ class GridBackend {
     }
   }
 
-  template <class Items>
-  void launch(const Items& items) {
-    if (items.empty()) return;
-    const auto next = std::make_unique<Launch<typename Items::value_type>>();
-    for (const auto& item : items) {
-      if (next->add(item, plan_.operators.data())) continue;
-      Device::launch(*next);
-      next->clear();
-      next->add(item, plan_.operators.data());
-    }
-    if (next->count > 0) Device::launch(*next);
-  }
+  void launch(const auto& items) { launch_all<Device>(items, plan_.operators.data()); }
 };
 
 }  // namespace torch_sps

@@ -5,6 +5,7 @@
 #pragma once
 
 #include <algorithm>
+#include <memory>
 
 #include "cuda/pack.h"
 
@@ -19,7 +20,7 @@ namespace torch_sps {
 
 inline constexpr int kThreads = 256;  // in a block
 template <class T>
-inline constexpr int kCells = kThreads* PackLanes<T>::kWidth;  // elements that it takes at a time
+inline constexpr int kCells = kThreads * PackLanes<T>::kWidth;  // elements that it takes at a time
 
 SPS_INLINE int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
 SPS_INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
@@ -29,11 +30,16 @@ SPS_INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
 template <class Device, class T>
 struct Block {
   int64_t index;  // among the blocks of its item
-  T* cells;       // shared memory: kCells numbers, aligned as a pack
+  T* cells;       // shared memory: its item's kShared numbers, aligned as a pack
 
   template <class V>  // a number or a pack
   SPS_INLINE void put(int cell, V value) const {
     *reinterpret_cast<V*>(cells + cell) = value;
+  }
+
+  template <class Integer>
+  SPS_INLINE void add(Integer* total, Integer value) const {
+    Device::add_atomically(total, value);
   }
 
   template <class Phase>
@@ -93,7 +99,7 @@ struct Launch {
   void clear() { count = operator_count = 0; }
 
   // Takes an item, and a copy of its operators, if there is room. An empty launch always has.
-  bool add(Item item, [[maybe_unused]] const Operator<T>* all_operators) {
+  bool add(Item item, [[maybe_unused]] const auto* all_operators) {
     if (count == kItems) return false;
     if constexpr (kHasTasks) {
       static_assert(kMaxOperators <= kOperators);
@@ -122,5 +128,18 @@ struct Launch {
     items[low].run(operators, Block<Device, T>{block - first_block[low], cells});
   }
 };
+
+template <class Device, class Items>
+void launch_all(const Items& items, const auto* operators) {
+  if (items.empty()) return;
+  const auto next = std::make_unique<Launch<typename Items::value_type>>();
+  for (const auto& item : items) {
+    if (next->add(item, operators)) continue;
+    Device::launch(*next);
+    next->clear();
+    next->add(item, operators);
+  }
+  Device::launch(*next);
+}
 
 }  // namespace torch_sps

@@ -70,7 +70,7 @@ template <class Job>
 struct Gather {
   using T = typename Job::T;
   using V = typename PackLanes<T>::V;
-  static constexpr int kWidth = Task<Job>::kWidth, kResidentBlocks = 2;
+  static constexpr int kWidth = Task<Job>::kWidth, kShared = kCells<T>, kResidentBlocks = 2;
   Task<Job> task;
   Quantity quantity;
   int operator_index;
@@ -197,7 +197,7 @@ struct Gather {
 template <class T_>
 struct Fold {
   using T = T_;
-  static constexpr int kResidentBlocks = 4;
+  static constexpr int kShared = 1, kResidentBlocks = 4;
   Quantity quantity;
   int64_t parts, count;
   double* partials;

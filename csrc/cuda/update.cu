@@ -12,6 +12,14 @@ struct Gpu {
   template <class Item>
   static void launch(const Launch<Item>& work);
 
+  template <class Integer>
+  static SPS_INLINE void add_atomically([[maybe_unused]] Integer* total,
+                                        [[maybe_unused]] Integer value) {
+#ifdef __CUDA_ARCH__
+    atomicAdd(total, value);
+#endif
+  }
+
   template <class Phase>
   static SPS_INLINE void each_thread([[maybe_unused]] Phase phase) {
 #ifdef __CUDA_ARCH__
@@ -25,7 +33,7 @@ struct Gpu {
 template <class Item>
 __global__ void __launch_bounds__(kThreads, Item::kResidentBlocks)
     kernel(const __grid_constant__ Launch<Item> work) {
-  alignas(16) __shared__ typename Item::T cells[kCells<typename Item::T>];
+  alignas(16) __shared__ typename Item::T cells[Item::kShared];
   work.template run_block<Gpu>(blockIdx.x, cells);
 }
 

@@ -21,7 +21,7 @@ struct SpsJob {
 
   int64_t size;
   Stored* param;
-  const Stored* grad;  // null counts as zero
+  Gradient<Stored> grad;
   T* z;
   int first_operator, operator_count;
   T alpha, rho, tau, dual, sign;
@@ -41,8 +41,8 @@ struct SpsJob {
 
   template <class Visit>
   void for_each_array(Visit visit) const {
-    visit(param), visit(grad), visit(z), visit(exp_avg), visit(exp_avg_sq), visit(tau_each);
-    visit(average);
+    visit(param), visit(z), visit(exp_avg), visit(exp_avg_sq), visit(tau_each);
+    visit(average), grad.for_each_array(visit);
   }
 };
 
@@ -137,9 +137,7 @@ struct SpsElement {
     return longest / larger(magnitude(push), longest);
   }
 
-  SPS_INLINE V gradient() const {
-    return job.grad ? job.sign * Lanes::widen(job.grad + i) : Lanes::all(0);
-  }
+  SPS_INLINE V gradient() const { return job.grad.template times<Lanes>(job.sign, i); }
 
   SPS_INLINE V second_moment(V g) const {
     return job.beta2 * Lanes::load(job.exp_avg_sq + i) + job.rest2 * g * g;

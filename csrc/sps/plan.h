@@ -24,6 +24,8 @@ class SpsPlan : public Plan<SpsJob<Stored>> {
     this->finish([](SpsJob<Stored>& job, int) -> auto& { return job.tau_by_slice; });
   }
 
+  bool is_swept_by_a_budget(const SpsJob<Stored>&) const { return false; }
+
  private:
   static constexpr size_t kRatesPerGroup = 8;
   size_t next_tau_ = 0;

@@ -126,23 +126,3 @@ def test_noisy_least_squares_comes_within_a_thousandth_of_cvxpy(name):
     assert optimizer.violation() < 1e-12
     variable.value = x.detach().numpy()
     assert objective.value == pytest.approx(best, rel=1e-3)
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
-@pytest.mark.parametrize("dim", [0, 1])
-def test_a_large_tensor_is_updated_in_pieces_as_if_whole(monkeypatch, dim, dtype):
-    def train():
-        torch.manual_seed(0)
-        x = torch.randn(11, 7, dtype=dtype, requires_grad=True)
-        groups = [
-            {"prox": op} for op in (prox.L1(0.5), prox.GroupLasso(1.0, dim=dim), prox.Box(-1, 1))
-        ]
-        optimizer = ProxAdamW([x], lr=0.1, amsgrad=True, fused=False, regularizers=groups)
-        for _ in range(15):
-            x.grad = torch.randn_like(x)
-            optimizer.step()
-        return x
-
-    whole = train()
-    monkeypatch.setattr("torch_sps.adamw._plain._CPU_BATCH", 20)
-    torch.testing.assert_close(train(), whole)

@@ -7,15 +7,13 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from support.kernel_problems import KERNELS, PACKED_SWEEPS
 
 from torch_sps.foundation import native
 
 LOG = native.build_log("cuda")
 pytestmark = pytest.mark.skipif(not LOG.exists(), reason="the CUDA module was not built")
 
-# Of SPS and of ProxAdamW, in four dtypes. The look-ahead applies no operator, and so has no slices.
-PACKED_SWEEPS = 4 * 5
-KERNELS = PACKED_SWEEPS + 4 * 3 + 4 * 2 + 2  # with the sweeps of single numbers, gathers and folds
 TUNED_FOR = {"sm_75", "sm_80", "sm_90"}
 
 
@@ -69,7 +67,9 @@ def test_arrays_move_sixteen_bytes_at_a_time(kernels):
         # The rest are four 16-bit parameters, and a block's partial sum.
         assert widths(ptx, "st").count(16) >= 3, name
         assert [width for width in widths(ptx, "st") if width != 16] in ([], [8], [8, 8]), name
-    assert all(16 in widths(ptx, "ld") for name, ptx in kernels.items() if "Gather" in name)
+    assert all(
+        16 in widths(ptx, "ld") for name, ptx in kernels.items() if re.search("Gather|Tile", name)
+    )
 
 
 def test_no_element_costs_an_integer_division(kernels):

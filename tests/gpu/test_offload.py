@@ -28,6 +28,8 @@ def test_collectives_get_tensors_on_the_meshs_device(mesh, monkeypatch, method, 
     generator = torch.Generator().manual_seed(0)
     start, *gradients = torch.randn(5, 4, 3, dtype=torch.float64, generator=generator)
     regularizers = [{"prox": prox.GroupLasso(0.5, dim=0)}, {"prox": prox.SpectralBall(1.0)}]
+    if method is ProxAdamW:
+        regularizers.append({"prox": prox.Sparsity(0.5, dim=1)})
 
     def train(start, gradients):
         x = nn.Parameter(start)

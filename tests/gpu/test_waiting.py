@@ -38,6 +38,35 @@ def test_only_the_finite_check_waits_and_it_waits_once(method, check_finite):
     torch.testing.assert_close(params, expected)
 
 
+@pytest.mark.parametrize("levels", [3, 10**6], ids=["tied", "distinct"])
+def test_a_budget_waits_no_more_often_in_a_larger_model(levels, monkeypatch):
+    monkeypatch.setattr("torch_sps.prox.numerics._DEVICE_BATCH", 4000)
+
+    def waits(count):
+        values = 1.0 + torch.randperm(count * 9001).remainder(levels).view(count, 9001)
+        with mock_device() as device:
+            params = [row.to(DEVICE) for row in values]
+            for param in params:
+                param.grad = torch.ones_like(param)
+            budget = {"prox": prox.Sparsity(0.5), "joint": True}
+            ProxAdamW(params, regularizers=[budget]).step()
+            return device.waits
+
+    assert waits(8) == waits(2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.complex64], ids=str)
+def test_the_finite_check_passes_a_gradient_whose_norm_overflows(dtype):
+    x = torch.ones(9, dtype=dtype)
+    x.grad = torch.full_like(x, torch.finfo(dtype).max / 2)
+    optimizer = ProxAdamW([x], check_finite=True)
+    optimizer.step()
+    x.grad[3] = torch.nan
+    with pytest.raises(FloatingPointError, match="parameter 0"):
+        optimizer.step()
+    assert optimizer.state[x]["step"] == 1
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_the_finite_check_names_the_tensor(method):
     with mock_device():

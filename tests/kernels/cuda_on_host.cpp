@@ -1,12 +1,16 @@
 // Runs the CUDA back end's launches on the host, thread after thread, as ops of their own.
 #include <torch/csrc/stable/library.h>
 
+#include <set>
+#include <typeindex>
+
 #include "cuda/grid.h"
 
 namespace torch_sps {
 namespace {
 
 int64_t launches = 0;
+std::set<std::type_index> kinds;  // of item, each of which is a kernel
 int64_t first_block = 0;  // earlier blocks are skipped, so a test can reach a huge tensor's end
 
 // A GPU promises no order of blocks or threads, and no contents of shared memory.
@@ -15,14 +19,16 @@ struct Host {
 
   template <class Item>
   static void launch(const Launch<Item>& work) {
-    ++launches;
+    ++launches, kinds.insert(typeid(Item));
     using T = typename Item::T;
     for (block = work.blocks() - 1; block >= first_block; --block) {
-      alignas(16) T cells[kCells<T>];
-      std::fill_n(cells, kCells<T>, INFINITY);  // which spoils both a sum and a maximum
+      alignas(16) T cells[Item::kShared];
+      std::memset(cells, 0x7f, sizeof cells);  // huge numbers, which spoil a sum and a maximum
       work.template run_block<Host>(block, cells);
     }
   }
+
+  static void add_atomically(auto* total, auto value) { *total += value; }
 
   template <class Phase>
   static void each_thread(Phase phase) {
@@ -37,6 +43,9 @@ template <class Plan>
 using HostBackend = GridBackend<Host, Plan>;
 
 int64_t count_launches() { return launches; }
+
+// Since the last call.
+int64_t count_kinds_launched() { return std::exchange(kinds, {}).size(); }
 
 void start_at_element(int64_t element) { first_block = element / kCells<float>; }
 
@@ -74,7 +83,7 @@ std::vector<int64_t> trace_reduction(int64_t outer, int64_t across, int64_t kept
   std::vector<double> partials(gather.tiling.parts * outer * kept);
   gather.partials = partials.data();
   Launch<Gather<Tracer>> work;
-  work.add(gather, nullptr);
+  work.add(gather, work.operators);
   Host::launch(work);
   return loads;
 }
@@ -84,6 +93,7 @@ std::vector<int64_t> trace_reduction(int64_t outer, int64_t across, int64_t kept
 STABLE_TORCH_LIBRARY(cuda_on_host, m) {
   declare(m);
   m.def("count_launches() -> int");
+  m.def("count_kinds_launched() -> int");
   m.def("start_at_element(int element) -> ()");
   m.def("trace_reduction(int outer, int across, int kept, int run) -> int[]");
 }
@@ -91,6 +101,7 @@ STABLE_TORCH_LIBRARY(cuda_on_host, m) {
 STABLE_TORCH_LIBRARY_IMPL(cuda_on_host, CompositeExplicitAutograd, m) {
   implement<HostBackend>(m);
   m.impl("count_launches", TORCH_BOX(&count_launches));
+  m.impl("count_kinds_launched", TORCH_BOX(&count_kinds_launched));
   m.impl("start_at_element", TORCH_BOX(&start_at_element));
   m.impl("trace_reduction", TORCH_BOX(&trace_reduction));
 }

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from support.kernel_problems import KERNELS
 
 from torch_sps import SPS, ProxAdamW, SPSAdam, prox
 from torch_sps.foundation import native
@@ -36,6 +37,38 @@ def test_many_tensors_share_a_launch(cuda_on_host, monkeypatch):
     SPS(params, lr=0.25, regularizers=[{"prox": "l1"}], fused=True).step()
     assert cuda_on_host.count_launches() - before == 5
     assert torch.cat(params).eq(0.75).all()
+
+
+def test_a_budgets_launches_are_shared_too(cuda_on_host, monkeypatch):
+    monkeypatch.setattr(plans, "ops", lambda: cuda_on_host)
+
+    def launches(op, count):
+        params = [torch.randn(8, 8) for _ in range(count)]
+        for param in params:
+            param.grad = torch.randn(8, 8)
+        before = cuda_on_host.count_launches()
+        ProxAdamW(params, regularizers=[{"prox": op}], fused=True).step()
+        return cuda_on_host.count_launches() - before
+
+    assert launches(prox.NofM(2, 4), 20) == 1
+    for op in (prox.Sparsity(0.5), prox.Sparsity(0.5, dim=1)):
+        assert launches(op, 20) == launches(op, 1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_a_float32_gradient_keeps_its_range_and_digits(device, method, dtype):
+    def state(fused):
+        x = torch.ones(2100, dtype=dtype, device=device, requires_grad=True)
+        x.grad_dtype = torch.float32
+        optimizer = method([x], lr=1e-6, regularizers=[{"prox": prox.L2Ball(1e3)}], fused=fused)
+        for _ in range(4):
+            x.grad = torch.logspace(-8, 5, 2100, device=device)
+            optimizer.step()
+        held = optimizer.state[x]
+        return held["exp_avg" if "exp_avg" in held else "z"]
+
+    torch.testing.assert_close(state(True), state(False), rtol=1e-5, atol=0)
 
 
 def test_indices_beyond_32_bits(cuda_on_host):
@@ -111,6 +144,14 @@ def test_correct_kernels_pass_the_first_use_check(device):
     for method in METHODS:
         assert trust.disagreement(torch.device(device), method) is None
     assert torch.equal(torch.get_rng_state(), random_state)
+
+
+def test_the_first_use_check_reaches_every_kernel(cuda_on_host, monkeypatch):
+    monkeypatch.setattr(plans, "ops", lambda: cuda_on_host)
+    cuda_on_host.count_kinds_launched()
+    for method in METHODS:
+        trust.disagreement(torch.device("cpu"), method)
+    assert cuda_on_host.count_kinds_launched() == KERNELS
 
 
 def skip_the_update(*arguments):

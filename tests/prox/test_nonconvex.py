@@ -110,7 +110,7 @@ def test_strength_is_the_share_of_a_budget():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("kind", ["spread", "close", "tied", "wild"])
 def test_selection_agrees_with_a_stable_sort(kind, dtype, monkeypatch):
-    monkeypatch.setattr(selection, "_CHUNK", 5000)
+    monkeypatch.setattr("torch_sps.prox.numerics._CPU_BATCH", 5000)
     flat = torch.randn(30_000, dtype=dtype)
     flat = {"close": 1 + 1e-5 * flat, "tied": flat.round(), "wild": (40 * flat).exp()}.get(
         kind, flat

@@ -6,6 +6,12 @@ import torch
 
 from torch_sps import SPS, prox
 
+# The CUDA kernels, in four dtypes. SPS's look-ahead applies no operator, and so has no slices.
+PACKED_SWEEPS = 4 * 5
+BUDGETS = 4 + 3 * 2  # a sweep of tiles in each dtype, and the selection's three in two
+# With the sweeps of single numbers, gathers and folds.
+KERNELS = PACKED_SWEEPS + BUDGETS + 4 * 3 + 4 * 2 + 2
+
 TOLERANCES = {torch.float64: 1e-11, torch.float32: 2e-5, torch.float16: 3e-3, torch.bfloat16: 3e-2}
 # Around the vector widths, a CUDA block and a CPU piece.
 SIZES = [0, 1, 3, 4, 5, 7, 8, 9, 15, 16, 17, 31, 33, 1023, 1024, 1025, 32767, 32768, 32769]

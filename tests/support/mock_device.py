@@ -15,6 +15,7 @@ DEVICE = torch.device("lazy", 0)  # a type that needs no driver
 _aten = torch.ops.aten
 _TRANSFERS = {_aten._to_copy, _aten.copy_}
 _WAITS = {_aten._local_scalar_dense, _aten.equal, _aten.nonzero, _aten.masked_select}
+_WAITS |= {_aten.bincount}
 
 
 class OnDevice(torch.Tensor):
@@ -75,6 +76,8 @@ class _Conversions(TorchFunctionMode):
             return args[0].cpu().tolist()
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
             return function(*args, **{**kwargs, "device": None}).to(DEVICE)
+        if function is torch.Tensor.new_tensor and isinstance(args[0], OnDevice):
+            return args[0].held.new_tensor(*args[1:], **kwargs).to(DEVICE)
         return function(*args, **kwargs)
 
 

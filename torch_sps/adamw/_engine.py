@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from torch_sps.adamw import _fused, _taus
 from torch_sps.adamw import _plain as plain
 from torch_sps.adamw._options import Options
-from torch_sps.adamw._order import in_order, is_built_in
+from torch_sps.adamw._order import in_order
 from torch_sps.adamw._plain import Gradients
 from torch_sps.adamw._taus import StepSizes
-from torch_sps.prox.matrices import MatrixOperator
+from torch_sps.adamw._update import Answers
+from torch_sps.kernels import trust
 from torch_sps.regularizers import shards
-from torch_sps.regularizers.layout import Layout, Slot, Term, terms_on
-from torch_sps.regularizers.undo import undone_on_error
+from torch_sps.regularizers.layout import Layout, Slot, terms_on
+from torch_sps.regularizers.undo import may_fail, undone, undone_on_error
 
 
 class Engine:
@@ -27,13 +28,16 @@ class Engine:
     ) -> None:
         shards.refuse_shared_memory(slots)
         self.slots, self._amsgrad = set(slots), [group.amsgrad for group in options]
-        self._strengths, present = layout.strengths, set(terms_on(slots))
+        present = set(terms_on(slots))
         self._order = [term for term in in_order(layout.terms) if term in present]
         self._memories = _taus.memories(self._order)
-        # These go first, with a copy to fall back on, so that a failure changes nothing.
-        self._fallible = layout.with_ties(s for t in self._order if _may_fail(t) for s in t.slots)
+        # These go first, so that a failure changes nothing.
+        self._fallible = layout.with_ties(s for t in self._order if may_fail(t) for s in t.slots)
         safe = sorted(self.slots.difference(self._fallible), key=lambda slot: slot.position)
         served, rest = _fused.share_out(safe, method, fused)
+        if fused:
+            why = "no kernel serves their dtype or their regularizers, as these are combined"
+            trust.warn_of_plain_path([*self._fallible, *rest], why)
         self._first = list(plain.batches(self._fallible, self._order))
         self._others: list[plain.Batch | _fused.Batch] = [*plain.batches(rest, self._order)]
         self._others += [_fused.Batch(members, self._order, options) for members in served]
@@ -44,15 +48,26 @@ class Engine:
     def step(self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes) -> None:
         """Update the slots that `gradients` lists, which include all that are tied to them."""
         terms = (pair for pair in self._memories.items() if pair[0].slots[0] in gradients)
-        _taus.advance(terms, self._strengths, options, sizes)
-        with undone_on_error(slot for slot in self._fallible if slot in gradients):
-            for batch in self._first:
-                batch.step(gradients, options, sizes)
+        _taus.advance(terms, options, sizes)
+        if self._first:
+            self._step_fallible(gradients, options, sizes)
         for other in self._others:
             other.step(gradients, options, sizes)
         sizes.keep()
 
-
-def _may_fail(term: Term) -> bool:
-    """A user's operator may raise, and so may a factorization."""
-    return not is_built_in(term.base) or isinstance(term.base, MatrixOperator)
+    def _step_fallible(
+        self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes
+    ) -> None:
+        """Undoing all would take a copy of their whole state. So the batches before the last are
+        rehearsed, one by one, and only the answers of their operators are kept.
+        """
+        *earlier, last = self._first
+        answers = Answers(terms_on(s for batch in earlier for s in batch.slots if s in gradients))
+        for batch in earlier:
+            with undone(slot for slot in batch.slots if slot in gradients):
+                batch.step(gradients, options, sizes, answers)
+        with undone_on_error(slot for slot in last.slots if slot in gradients):
+            last.step(gradients, options, sizes)
+        answers.is_rehearsal = False
+        for batch in earlier:
+            batch.step(gradients, options, sizes, answers)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from typing import cast
 
 from torch_sps import prox
 from torch_sps.adamw import budget
@@ -10,9 +11,12 @@ from torch_sps.adamw._order import keeps_zeros
 from torch_sps.adamw._plain import Gradients
 from torch_sps.adamw._taus import StepSizes
 from torch_sps.kernels import encoding, plan, trust
-from torch_sps.kernels.encoding import Encoded, Kind
+from torch_sps.kernels.encoding import Encoded, Kind, Slices
+from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot, Term, families, terms_on
+
+_LONGEST_RUN = 64  # kLongestRun in csrc/adamw/runs.h
 
 
 def share_out(
@@ -35,26 +39,41 @@ def share_out(
 
 
 def _has_kernel(term: Term, members: set[Slot]) -> bool:
-    if _is_entry_budget(term):
-        return all(
-            slot in members
-            and len(slot.terms) == 1
-            and slot.param.is_cpu
-            and not shards.is_sharded(slot.param)
-            for slot in term.slots
-        )
+    if kind := _budget_kind(term):
+        return members.issuperset(term.slots) and all(_serves(kind, term, s) for s in term.slots)
     if not plan.is_native(term, members):
         return False
     return not term.joint or _needs_norms(term)  # only those kernels share a step among tensors
 
 
-def _is_entry_budget(term: Term) -> bool:
-    return type(term.op) is prox.Sparsity and term.op.dim is None
+def _budget_kind(term: Term) -> Kind | None:
+    encoded = encoding.encode(term.op)
+    return encoded.kind if encoded and Kind.ENTRIES <= encoded.kind <= Kind.SLICES else None
+
+
+def _serves(kind: Kind, term: Term, slot: Slot) -> bool:
+    """Whether the kernel for this kind of budget can take the slot."""
+    if shards.is_sharded(slot.param) or sum(map(_is_zero_budget, slot.terms.values())) > 1:
+        return False
+    if kind != Kind.SLICES:
+        return len(slot.terms) == 1 and getattr(term.op, "m", 1) <= _LONGEST_RUN
+    return slot.param.numel() > 0 and _slices_of_budget(slot, term) is not None
+
+
+def _is_zero_budget(term: Term) -> bool:
+    return isinstance(term.op, ZeroBudget)
+
+
+def _slices_of_budget(slot: Slot, term: Term) -> Slices | None:
+    op = cast(ZeroBudget, term.op)
+    if isinstance(op, prox.NofM):
+        return encoding.runs_along(slot.param, op.dim, op.m)
+    return encoding.slices_over(slot.param, op._spanned(0, slot.param.ndim))
 
 
 def _needs_norms(term: Term) -> bool:
     encoded = encoding.encode(term.op)
-    return encoded is not None and encoded.kind >= Kind.NORM
+    return encoded is not None and encoded.kind >= Kind.SLICES
 
 
 class Batch(plan.Plan):
@@ -73,14 +92,8 @@ class Batch(plan.Plan):
             for slot, key in zip(term.slots, term.keys, strict=True):
                 self._turns[slot].append((key, term))
         self._stages = _stages(order)
-        self._sizes = {term: sum(slot.param.numel() for slot in term.slots) for term in order}
+        self._sizes = {term: _scores_in(term) for term in order if _budget_kind(term)}
         super().__init__(slots, order)
-        self._budgeted = {
-            slot: (term.op.fraction, f"strength_{key}")
-            for slot in slots
-            for key, term in slot.terms.items()
-            if isinstance(term.op, prox.Sparsity)
-        }
 
     def step(self, gradients: Gradients, options: Sequence[Options], sizes: StepSizes) -> None:
         taking_part = [slot in gradients for slot in self.slots]
@@ -94,21 +107,27 @@ class Batch(plan.Plan):
             counts.append(slot.state["step"] + 1)
             if turns:
                 taus.append(sizes.floors[slot])
-            for key, _ in turns:
+            for key, term in turns:
                 taus += sizes.of[slot, key]
-            if budgeted := self._budgeted.get(slot):
-                fraction, key = budgeted
-                taus += budget.weight_range(slot, sizes, options[slot.group])
-                taus.append(fraction * min(slot.state[key], 1.0))
+                if term in self._sizes:
+                    taus += budget.weight_range(slot, sizes, options[slot.group])
+                    taus.append(sizes.metric[slot].zeros)
         if counts:
             some = None if all(taking_part) else taking_part
             op = plan.ops().adamw
             self._call(op, gradients, self._operands, rates, taus, counts, taking_part=some)
+        for term, size in self._sizes.items():
+            if size and term.slots[0] in gradients:
+                sizes.metric[term.slots[0]].zeros = cast(ZeroBudget, term.op)._zeros(size) / size
 
     def _encode(self, term: Term) -> Encoded | None:
-        if isinstance(term.op, prox.Sparsity):
-            return Encoded(Kind.BUDGET, c=term.op._zeros(self._sizes[term]))
-        return encoding.encode(term.op._stored_in(term.slots[0].param.dtype))
+        encoded = encoding.encode(term.op._stored_in(term.slots[0].param.dtype))
+        if encoded and term in self._sizes:
+            return encoded._replace(c=cast(ZeroBudget, term.op)._zeros(self._sizes[term]))
+        return encoded
+
+    def _slices(self, slot: Slot, term: Term) -> Slices | None:
+        return _slices_of_budget(slot, term) if term in self._sizes else super()._slices(slot, term)
 
     def _buffers(self, slot: Slot) -> Iterable[str]:
         yield from ("z",) if slot.param.element_size() == 2 else ()
@@ -124,6 +143,13 @@ class Batch(plan.Plan):
         for turn, (key, term) in enumerate(self._turns[slot]):
             self._record_operator(slot, key, term)
             self._numbers += [turn > 0 and keeps_zeros(term.base), self._stages.get(term, 0)]
+
+
+def _scores_in(term: Term) -> int:
+    """How many entries or slices compete under a budget."""
+    if _budget_kind(term) != Kind.SLICES:
+        return sum(slot.param.numel() for slot in term.slots)
+    return sum(cast(Slices, _slices_of_budget(slot, term)).slices for slot in term.slots)
 
 
 def _stages(order: Iterable[Term]) -> Mapping[Term, int]:

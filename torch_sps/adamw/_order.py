@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from torch_sps import prox
 from torch_sps.prox import Prox
-from torch_sps.prox.builtin import BuiltIn
+from torch_sps.prox.builtin import is_built_in
 from torch_sps.regularizers.layout import Term
 
 _BALLS = (prox.L2Ball, prox.L1Ball, prox.Sphere)
@@ -39,11 +39,6 @@ def keeps_zeros(op: Prox) -> bool:
     if op.is_constraint and not isinstance(op, prox.Budget):
         return isinstance(op, _BALLS) or getattr(op, "_holds_zero", False)
     return True
-
-
-def is_built_in(op: Prox) -> bool:
-    """False for a user's subclass too, which may mean something else."""
-    return isinstance(op, BuiltIn) and op._is_frozen()
 
 
 def _is_budget(term: Term) -> bool:

@@ -44,8 +44,6 @@ class StepSizes(NamedTuple):
 def state_keys(slot: Slot) -> list[str]:
     """The numbers in the state of a parameter, which all start at zero."""
     keys = [f"tau_{key}" for key in slot.terms]
-    # A budget's last strength tells its kernel how many zeros to expect.
-    keys += [f"strength_{key}" for key, t in slot.terms.items() if type(t.base) is prox.Sparsity]
     return ["largest_lr", *keys] if slot.terms else []
 
 
@@ -94,7 +92,6 @@ def restart(terms: Iterable[Term]) -> None:
 
 def advance(
     terms: Iterable[tuple[Term, Memory]],
-    strengths: Sequence[float],
     options: Sequence[Options],
     sizes: StepSizes,
 ) -> None:
@@ -112,8 +109,6 @@ def advance(
             sizes.of[slot, key] = found[0]
             entries = sizes.entries.setdefault(slot, {"largest_lr": found[1]})
             entries[tau_key] = found[0].tau
-            if type(op) is prox.Sparsity:
-                entries[f"strength_{key}"] = strengths[term.source]
 
 
 def _next_size(

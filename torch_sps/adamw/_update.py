@@ -1,10 +1,10 @@
 """The ProxAdamW update in plain PyTorch, which is the kernels' reference."""
 
+import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from types import EllipsisType
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import torch
@@ -12,36 +12,68 @@ from torch import Tensor
 
 from torch_sps.adamw import budget
 from torch_sps.adamw._options import Options
-from torch_sps.adamw._order import is_built_in, keeps_zeros
+from torch_sps.adamw._order import keeps_zeros
 from torch_sps.adamw._taus import Size, StepSizes
 from torch_sps.prox import L1, Budget, L1Ball, Simplex, Sphere
+from torch_sps.prox.builtin import is_built_in
 from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term
 from torch_sps.regularizers.metric import keeps_offset, squarable
+from torch_sps.regularizers.pieces import Rows
+from torch_sps.regularizers.resolvents import Step
+from torch_sps.regularizers.undo import may_fail
 
 Gradients = Mapping[Slot, Tensor | None]
-Rows = slice | EllipsisType
+
+
+class Answers:
+    """What the operators that may fail return in a rehearsal of the step, for the step itself."""
+
+    def __init__(self, terms: Iterable[Term]) -> None:
+        # Made before the step's temporaries, between which they would leave holes in the heap.
+        self.points = {
+            term: list(map(torch.empty_like, map(resolvents.dual, term.slots, term.keys)))
+            for term in terms
+            if may_fail(term)
+        }
+        self.is_rehearsal = True
 
 
 class Update:
     """One step on these rows of some slots, in place."""
 
     def __init__(
-        self, slots: list[Slot], rows: Rows, options: Sequence[Options], sizes: StepSizes
+        self,
+        slots: list[Slot],
+        rows: Rows,
+        options: Sequence[Options],
+        sizes: StepSizes,
+        answers: Answers | None,
     ) -> None:
-        self._rows, self._options, self._sizes = rows, options, sizes
+        self._rows, self._options, self._sizes, self._answers = rows, options, sizes, answers
         self._x = {slot: self._part(slot.param) for slot in slots}
         self._narrow = {slot: x for slot, x in self._x.items() if x.element_size() == 2}
         for slot, param in self._narrow.items():
             saved = self._held(slot, "z")
             self._x[slot] = saved.copy_(resolvents.with_digits(param, saved))
         # s = root / denominator, where root is Adam's bias correction of √v.
-        self._denominators: dict[Slot, Tensor] = {}
+        self._denominators = {slot: torch.empty_like(x) for slot, x in self._x.items()}
         self._roots: dict[Slot, float] = {}
         self._metrics: dict[Slot, Tensor] = {}
         self._shared: dict[Term, Tensor] = {}
         self._shaped: set[Slot] = set()  # those whose zeros an operator has made
+
+    def parts(self, slot: Slot, pieces: list[Rows]) -> Iterator["Update"]:
+        """This step, which is on all rows, on some rows of one slot at a time."""
+        for rows in pieces:
+            part = copy.copy(self)
+            part._rows, part._metrics, part._shared = rows, {}, {}
+            part._x, part._denominators = (
+                {slot: held[slot][rows]} for held in (self._x, self._denominators)
+            )
+            part._shaped = self._shaped & {slot}
+            yield part
 
     def descend(self, slots: list[Slot], gradients: Gradients) -> None:
         """x ← x (1 − lr · weight_decay) − lr s (m̂ + Σ w_i), for slots of one group.
@@ -75,7 +107,7 @@ class Update:
             count = slot.state["step"] + 1
             self._roots[slot] = root = math.sqrt(1 - group.beta2**count)
             rates.append(-group.lr * (1 + group.optimism) * root / (1 - group.beta1**count))
-            self._denominators[slot] = self._floored(slot, square.sqrt())
+            self._floored(slot, torch.sqrt(square, out=self._denominators[slot]))
         d = [self._denominators[slot] for slot in slots]
         torch._foreach_add_(d, [group.eps * self._roots[slot] for slot in slots])
 
@@ -105,13 +137,19 @@ class Update:
         for term in terms:
             sizes = [self._sizes.of[pair] for pair in _pairs(term)]
             x = [self._x[slot] for slot in term.slots]
-            if isinstance(op, Budget):
+            if isinstance(op, ZeroBudget):
+                earlier = {slot: self._x[slot] == 0 for slot in term.slots if slot in self._shaped}
                 budget.apply(term, x, self._weights, sizes)
+                for slot, zeros in earlier.items():
+                    self._x[slot].masked_fill_(zeros, 0)
+            elif isinstance(op, Budget):
+                t = self._held(*_pairs(term)[0]).add_(x[0])
+                t.sub_(x[0].copy_(self._ask(term, budget.low_rank, term, t, sizes[0].tau > 0)[0]))
             elif any(size.tau for size in sizes):
                 moving.append(term)
             else:  # with τ = 0 a penalty does nothing, and a constraint is a bare projection
                 if op.is_constraint:
-                    torch._foreach_copy_(x, resolvents.resolve_at(_as_stored(term), x, 1.0))
+                    torch._foreach_copy_(x, self._resolvent(term, x, 1.0))
                 torch._foreach_zero_([self._held(*pair) for pair in _pairs(term)])
         if moving and type(op) is L1 and isinstance(op.weight, float) and not terms[0].joint:
             self._shrink(moving)
@@ -120,9 +158,25 @@ class Update:
                 self._apply(term)
         self._shaped.update(slot for term in terms for slot in term.slots)
 
+    def resolve_in_parts(self, term: Term, pieces: list[Rows]) -> None:
+        for part in self.parts(term.slots[0], pieces):
+            part.resolve([term])
+        self._shaped.update(term.slots)
+
     def finish(self) -> None:
         for slot, param in self._narrow.items():
             param.copy_(self._x[slot])
+
+    def _resolvent(self, term: Term, t: list[Tensor], tau: Step) -> list[Tensor]:
+        return self._ask(term, resolvents.resolve_at, _as_stored(term), t, tau)
+
+    def _ask(self, term: Term, prox: Callable[..., list[Tensor]], *arguments: Any) -> list[Tensor]:
+        """`prox(*arguments)`, which for an operator that may fail is called once in a step."""
+        if self._answers is None or term not in self._answers.points:
+            return prox(*arguments)
+        if self._answers.is_rehearsal:
+            torch._foreach_copy_(self._answers.points[term], prox(*arguments))
+        return self._answers.points[term]
 
     def _undo_former_direction(self, slot: Slot) -> None:
         """The last step's s m̂ follows from the moments, until they take this step's gradient."""
@@ -153,7 +207,7 @@ class Update:
         if is_exact:
             points = resolvents.project_in_metric(term, t, steps)
         else:
-            points = resolvents.resolve_at(_as_stored(term), t, steps[0])
+            points = self._resolvent(term, t, steps[0])
         for pair, dual, step, argument, point in zip(pairs, duals, steps, t, points, strict=True):
             slot, size = pair[0], self._sizes.of[pair]
             x = self._x[slot]
@@ -208,17 +262,15 @@ class Update:
     def _floored(self, slot: Slot, root_of_v: Tensor) -> Tensor:
         if floor := self._sizes.floors.get(slot):
             root_of_v.clamp_(min=floor * self._roots[slot])
-        # A set that is not convex returns x only from a short offset, so it cannot rely on a floor
-        # that is some steps old, and is an average over its slices.
         for key, term in slot.terms.items():
-            if not (term.base.is_convex or keeps_offset(term.base)) and slot.param.numel():
+            if sets_a_floor(term) and slot.param.numel():
                 force = resolvents.rms_per_slice(self._held(slot, key), slot, term.dims_of(slot))
                 root_of_v.clamp_(min=force.mul_(self._roots[slot]))
         return root_of_v
 
-    def _weights(self, slot: Slot, t: Tensor) -> Tensor:
+    def _weights(self, slot: Slot, t: Tensor, out: Tensor) -> Tensor:
         held_to = budget.weight_range(slot, self._sizes, self._options[slot.group])
-        return held_to.weights(self._denominators[slot] / self._roots[slot], t)
+        return held_to.weights(self._denominators[slot], self._roots[slot], t, out)
 
     def _metric(self, slot: Slot) -> Tensor:
         if slot not in self._metrics:
@@ -256,6 +308,13 @@ def step_of_offset(slot: Slot, key: str, group: Options, floor: float) -> Tensor
     root = (v / (1 - group.beta2 ** state["step"])).sqrt_().clamp_(min=floor).add_(group.eps)
     dims = term.dims_of(slot) if _shares_a_step(term) else ()
     return resolvents.largest_per_slice(state[f"tau_{key}"] / root, slot, dims)
+
+
+def sets_a_floor(term: Term) -> bool:
+    """A set that is not convex returns x only from a short offset, so it cannot rely on a floor
+    that is some steps old, and is an average over its slices.
+    """
+    return not (term.base.is_convex or keeps_offset(term.base))
 
 
 def _shares_a_step(term: Term) -> bool:

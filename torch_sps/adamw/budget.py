@@ -16,14 +16,14 @@ from torch_sps.adamw import budget_shards
 from torch_sps.adamw._options import Options
 from torch_sps.adamw._taus import Size, StepSizes
 from torch_sps.foundation.checkpoint import state_dtype
-from torch_sps.foundation.precision import full_precision
+from torch_sps.foundation.precision import full_precision, svd
 from torch_sps.prox.nonconvex.budgets import ZeroBudget
 from torch_sps.regularizers import resolvents, shards
 from torch_sps.regularizers.layout import Slot, Term
 from torch_sps.regularizers.metric import QUIET
 
-#: From a slot and its t, a new tensor with each entry's weight in the squared score.
-Weigh = Callable[[Slot, Tensor], Tensor]
+#: From a slot and its t, it writes each entry's weight in the squared score into a third tensor.
+Weigh = Callable[[Slot, Tensor, Tensor], Tensor]
 
 # Under the root, so that a survivor that ties with θ is not a zero too many.
 _LEAST_KEPT = 1e-3
@@ -39,10 +39,10 @@ class Range(NamedTuple):
     most: float
     most_per_size: float  # of t
 
-    def weights(self, roots: Tensor, t: Tensor) -> Tensor:
-        """Each entry's weight in the squared score, written over its √v̂."""
-        most = t.abs().mul_(self.most_per_size).clamp_(min=self.most)
-        return roots.clamp_(min=self.least).clamp_(max=most)
+    def weights(self, roots: Tensor, bias: float, t: Tensor, out: Tensor) -> Tensor:
+        """Each entry's weight in the squared score, where √v̂ is `roots / bias`."""
+        most = torch.abs(t, out=out).mul_(bias * self.most_per_size).clamp_(min=bias * self.most)
+        return torch.minimum(roots, most, out=out).div_(bias).clamp_(min=self.least)
 
 
 def weight_range(slot: Slot, sizes: StepSizes, group: Options) -> Range:
@@ -67,38 +67,19 @@ def initial_state(term: Term) -> dict[str, Tensor]:
 
 
 def apply(term: Term, xs: Sequence[Tensor], weigh: Weigh, sizes: list[Size]) -> None:
-    """Move the points `xs` onto the budget, and renew the offsets, both in place.
+    """Move the points `xs` onto a budget of zeros, and renew the offsets, both in place.
 
     There is one point for each of the term's slots, on this rank's shard, with its sizes. Until lr
     has been positive, τ is 0, and a step only projects.
     """
     offsets = list(map(resolvents.dual, term.slots, term.keys))
-    if not isinstance(term.op, ZeroBudget):
-        _limit_rank(term, xs[0], offsets[0], sizes[0].tau > 0)
-        return
-    earlier_zeros = [
-        x == 0 if len(slot.terms) > 1 else None for x, slot in zip(xs, term.slots, strict=True)
-    ]
-    _choose_zeros(term, xs, offsets, weigh, sizes)
-    for x, zeros in zip(xs, earlier_zeros, strict=True):
-        if zeros is not None:
-            x.masked_fill_(zeros, 0)
-
-
-def _choose_zeros(
-    term: Term,
-    xs: Sequence[Tensor],
-    offsets: Sequence[Tensor],
-    weigh: Weigh,
-    sizes: list[Size],
-) -> None:
     op = cast(ZeroBudget, term.op)
     views = [budget_shards.ScoreView(op, i, slot.param) for i, slot in enumerate(term.slots)]
     scores = []
     # Until the cuts are known, x holds t and the offset's memory holds the scores.
     for slot, x, d, view in zip(term.slots, xs, offsets, views, strict=True):
         t = x.add_(d)
-        scores.append(view.scores(torch.mul(t, weigh(slot, t).sqrt_(), out=d).abs_()))
+        scores.append(view.scores(weigh(slot, t, d).sqrt_().mul_(t).abs_()))
     cuts = op._cuts(scores, sum(view.count for view in views), budget_shards.Counts(views))
     key, state = threshold_key(term), term.slots[0].state
     if cuts is None:
@@ -106,35 +87,30 @@ def _choose_zeros(
         return
     for x, d, view, cut, size in zip(xs, offsets, views, cuts, sizes, strict=True):
         threshold = (state[key] * size.carry if key else cut.threshold) * (size.tau > 0)
-        kept = view.local(_kept(threshold, cut.score).mul_(~cut.gone))
-        d.copy_(x)
-        x.mul_(kept).add_(0.0)  # which turns −0.0 into 0.0
-        d.sub_(x)
+        share = _kept(threshold, cut.score, out=cut.score if cut.score is d else None)
+        taken = view.local(share.neg_().add_(1).masked_fill_(cut.gone, 1))
+        x.sub_(torch.mul(x, taken, out=d))
     if key:
         state[key].copy_(cut.threshold)
 
 
-def _kept(threshold: Tensor, scores: Tensor) -> Tensor:
+def _kept(threshold: Tensor, scores: Tensor, out: Tensor | None = None) -> Tensor:
     """The share of t that a survivor keeps: next to nothing at θ, and 97 % at 2θ."""
-    ratios = (threshold / scores).nan_to_num_(nan=0.0)
+    ratios = torch.div(threshold, scores, out=out).nan_to_num_(nan=0.0)
     return ratios.square_().square_().neg_().add_(1).clamp_(min=_LEAST_KEPT).sqrt_()
 
 
-def _limit_rank(term: Term, x: Tensor, d: Tensor, tapers: bool) -> None:
+def low_rank(term: Term, t: Tensor, tapers: bool) -> list[Tensor]:
     """The same rule on the singular values of t."""
     param = term.slots[0].param
     full_rank = min(param.shape[0], math.prod(param.shape[1:]))
     rank = cast(prox.Rank, term.op)._kept(full_rank)
-    t = x + d
     if rank == full_rank:
-        x.copy_(t)
-        d.zero_()
-        return
+        return [t]
     matrix = shards.whole(t, param).flatten(1)
     finite = matrix.isfinite().all()  # LAPACK raises on anything else
-    with full_precision(x.device.type):
-        left, values, right = torch.linalg.svd(matrix.where(finite, 0.0), full_matrices=False)
+    with full_precision(t.device.type):
+        left, values, right = svd(matrix.where(finite, 0.0))
         kept = values[:rank] * _kept(values[rank] * tapers, values[:rank])
         result = ((left[:, :rank] * kept) @ right[:rank]).where(finite, math.nan)
-    x.copy_(shards.part_of(result.view(param.shape), param))
-    torch.sub(t, x, out=d)
+    return [shards.part_of(result.view(param.shape), param)]

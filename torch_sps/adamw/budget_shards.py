@@ -34,9 +34,10 @@ class ScoreView:
         from torch.distributed.tensor import DTensor
 
         strides = torch.empty(self.shape, device="meta").stride()
-        return DTensor.from_local(
+        spread = DTensor.from_local(
             sizes.contiguous(), *self._layout(), shape=self.shape, stride=strides
-        ).full_tensor()
+        )
+        return spread.full_tensor().to(sizes.device)  # under CPU offload, not the mesh's
 
     def local(self, values: Tensor) -> Tensor:
         """Values laid out as the scores are, for this rank's entries."""
@@ -44,7 +45,8 @@ class ScoreView:
             return values
         from torch.distributed.tensor import distribute_tensor
 
-        return shards.local(distribute_tensor(values, *self._layout(), src_data_rank=None))
+        spread = distribute_tensor(values, *self._layout(), src_data_rank=None)
+        return shards.local(spread).to(values.device)
 
     def _layout(self) -> tuple[Any, list[Any]]:
         from torch.distributed.tensor import Replicate
@@ -74,15 +76,15 @@ class Counts(selection.Whole):
             ]
         )
 
-    def place(self, index: int, count: int) -> tuple[int, int]:
+    def place(self, index: int, count: Tensor) -> Tensor:
         param = self._params[index]
         if param is None:
-            return 0, count
+            return super().place(index, count)
         mesh, own = param.device_mesh, 0
         axes = [axis for axis, place in enumerate(param.placements) if not place.is_replicate()]
         for axis in axes:
             own = own * mesh.size(axis) + mesh.get_local_rank(axis)
-        counts = torch.zeros(math.prod(map(mesh.size, axes)), dtype=torch.int64)
+        counts = count.new_zeros(math.prod(map(mesh.size, axes)))
         counts[own] = count
-        counts = shards.reduce(counts.to(param.device), param, "sum")
-        return int(counts[:own].sum()), int(counts.sum())
+        counts = shards.reduce(counts, param, "sum")
+        return torch.stack([counts[:own].sum(), count, counts.sum()])

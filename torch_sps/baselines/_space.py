@@ -45,7 +45,7 @@ class Space:
         """The steps for one α a group. Duals that an operator couples share the smallest."""
         scales = [float(group["scale"]) for group in self._groups]
         taus = [s / rate if rate else math.inf for s, rate in zip(scales, rates, strict=True)]
-        shared = resolvents.share_steps({slot: taus[slot.group] for slot in self.slots})
+        shared = resolvents.share_steps((slot, taus[slot.group]) for slot in self.slots)
         primal = [rates[slot.group] * scales[slot.group] for slot in self.slots]
         return primal + [1 / float(shared[slot]) for slot, _ in self._duals]
 

@@ -87,7 +87,9 @@ def _sps(v: _Variables, steps: int, seed: int) -> Iterator[Any]:
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     generator, ends = torch.Generator().manual_seed(seed), shares.cumsum(0)[:-1]
     while True:
-        rows = torch.searchsorted(ends, torch.rand(_BATCH, generator=generator, dtype=ends.dtype))
+        rows = torch.searchsorted(
+            ends, torch.rand(_BATCH, generator=generator, dtype=ends.dtype, device="cpu")
+        )
         optimizer.zero_grad()
         v.loss(None, rows).backward()
         optimizer.step()

@@ -46,7 +46,8 @@ class Table:
     def models(self, weights: np.ndarray, intercepts: np.ndarray) -> list[Model]:
         shifted = (intercepts + weights @ self._centre) * self._has_intercept
         return [
-            Model(torch.tensor(w).double(), float(b)) for w, b in zip(weights, shifted, strict=True)
+            Model(torch.tensor(w, device="cpu").double(), float(b))
+            for w, b in zip(weights, shifted, strict=True)
         ]
 
     def spread(self) -> float:

@@ -1,10 +1,11 @@
-"""Keeps the cheap matrix products that suit a model away from the optimizer's own arithmetic."""
+"""Keeps the cheap linear algebra that suits a model away from the optimizer's own arithmetic."""
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 _BACKENDS: Any = torch.backends
 _MATMULS = (_BACKENDS.cuda.matmul, _BACKENDS.mkldnn.matmul)
@@ -43,6 +44,20 @@ def without_tf32() -> Iterator[None]:
         if is_on:
             cudnn.allow_tf32 = True
             cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = chosen
+
+
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The reduced SVD, as accurate on CUDA as on the CPU."""
+    return torch.linalg.svd(matrix, full_matrices=False, driver=_driver(matrix))
+
+
+def singular_values(matrix: Tensor) -> Tensor:
+    return torch.linalg.svdvals(matrix, driver=_driver(matrix))
+
+
+def _driver(matrix: Tensor) -> str | None:
+    """cuSOLVER's default is Jacobi's method, whose result is less accurate than that of QR."""
+    return "gesvd" if matrix.is_cuda and not torch.version.hip else None
 
 
 def _exact_products() -> contextlib.AbstractContextManager[None]:

@@ -13,7 +13,7 @@ from torch_sps.prox import Prox
 
 
 class Kind(enum.IntEnum):
-    """As in csrc/elements.h. From NORM on, an operator needs the norm of each slice."""
+    """As in csrc/elements.h. From SLICES on, an operator needs the norm of each slice."""
 
     SUPPLIED = 0  # Python hands over x_i
     ZERO = 1
@@ -25,10 +25,12 @@ class Kind(enum.IntEnum):
     L0 = 7
     MCP = 8
     SCAD = 9
-    BUDGET = 10
-    NORM = 11
-    BALL = 12
-    CONE = 13
+    ENTRIES = 10  # budgets of zeros
+    RUNS = 11
+    SLICES = 12
+    NORM = 13
+    BALL = 14
+    CONE = 15
 
 
 class Encoded(NamedTuple):
@@ -52,6 +54,9 @@ _ENCODINGS: dict[type[Prox], Callable[[Any], Encoded]] = {
     prox.L0: lambda op: Encoded(Kind.L0, op.weight),
     prox.MCP: lambda op: Encoded(Kind.MCP, op.weight, op.gamma, op._strength),
     prox.SCAD: lambda op: Encoded(Kind.SCAD, op.weight, op.gamma, op._strength),
+    # A budget's c is its count of zeros, which takes its tensors to work out.
+    prox.Sparsity: lambda op: Encoded(Kind.ENTRIES if op.dim is None else Kind.SLICES),
+    prox.NofM: lambda op: Encoded(Kind.RUNS, op.n),
     prox.L2: lambda op: Encoded(Kind.NORM, op.weight),
     prox.GroupLasso: lambda op: Encoded(Kind.NORM, op.weight),
     prox.L2Ball: lambda op: Encoded(Kind.BALL, op.radius),
@@ -107,6 +112,11 @@ def slices_over(tensor: Tensor, dims: Collection[int]) -> Slices | None:
         sizes[axis] *= tensor.shape[dim]
     run, kept, across, outer = sizes
     return Slices(outer * kept, across, kept, run)
+
+
+def runs_along(tensor: Tensor, dim: int, m: int) -> Slices:
+    """A dense tensor's runs of `m` entries along `dim`: `kept` is m, and `run` their stride."""
+    return Slices(kept=m, run=tensor.stride(dim) if m > 1 and tensor.numel() else 1)
 
 
 def index_table(labels: Tensor, like: Tensor) -> tuple[int, Tensor]:

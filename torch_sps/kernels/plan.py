@@ -61,6 +61,9 @@ class Plan:
     def _encode(self, term: Term) -> Encoded | None:
         return encoding.encode(term.op)
 
+    def _slices(self, slot: Slot, term: Term) -> Slices | None:
+        return encoding.slices_over(shards.local(slot.param), term.dims_of(slot))
+
     def _call(
         self,
         op: Any,
@@ -118,14 +121,13 @@ class Plan:
                     options += [0.0, self._operand(as_state(value, slot))]
                 else:
                     options += [value, NONE]
-        table = self._table(term) if encoded.kind >= Kind.BUDGET else NONE
+        table = self._table(term) if encoded.kind >= Kind.ENTRIES else NONE
         index, slices = NONE, Slices()
-        if encoded.kind >= Kind.NORM:
-            if _has_index_groups(term.op):
-                count, members = encoding.index_table(term.op._labels(param.numel()), param)
-                index, slices = self._operand(members), Slices(count)
-            else:
-                slices = encoding.slices_over(param, term.dims_of(slot)) or slices
+        if encoded.kind >= Kind.NORM and _has_index_groups(term.op):
+            count, members = encoding.index_table(term.op._labels(param.numel()), param)
+            index, slices = self._operand(members), Slices(count)
+        elif encoded.kind >= Kind.RUNS:
+            slices = self._slices(slot, term) or slices
         # The cone's bound is the first entry of its first tensor that has any.
         bound = encoded.kind == Kind.CONE and slot is next(s for s in term.slots if s.param.numel())
         self._numbers += [encoded.kind, *options, encoded.c, table, bound, index, *slices]
@@ -160,5 +162,11 @@ def as_state(values: Tensor, slot: Slot) -> Tensor:
 
 
 def as_parameter(grad: Tensor | None, param: Tensor) -> Tensor:
-    """The kernels read a gradient in the parameter's memory order, and an empty one as zero."""
-    return param.new_empty(0) if grad is None else encoding.laid_out_as(grad, param, param.dtype)
+    """The kernels read a gradient in the parameter's memory order, and an empty one as zero.
+
+    Its dtype is the parameter's or the state's.
+    """
+    if grad is None:
+        return param.new_empty(0)
+    dtype = param.dtype if grad.dtype == param.dtype else state_dtype(param)
+    return encoding.laid_out_as(grad, param, dtype)

@@ -5,7 +5,7 @@ to the plain path. `method` is an optimizer class that takes `fused` and has `_a
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextvars import ContextVar
 from typing import Any
 
@@ -14,11 +14,13 @@ from torch import Tensor
 
 from torch_sps import prox
 from torch_sps.foundation import native
+from torch_sps.foundation.endings import warn
 from torch_sps.kernels import encoding
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot
 
 MAX_OPERATORS = 32  # kMaxOperators in csrc/elements.h
+_NAMED = 5  # tensors, in one warning
 _UNPROVEN = ("cuda",)
 _verdicts: dict[tuple[torch.device, type], str | None] = {}
 _on_trial: ContextVar[bool] = ContextVar("on_trial", default=False)
@@ -49,6 +51,17 @@ def why_unsuitable(slot: Slot) -> str | None:
 def insist_on(obstacle: str | None) -> None:
     if obstacle:
         raise RuntimeError(f"fused=True, but {obstacle}. Pass fused=None to allow plain PyTorch.")
+
+
+def warn_of_plain_path(slots: Collection[Slot], why: str) -> None:
+    """For `fused=True`, which does not refuse an operator that has no kernel."""
+    if slots:
+        names = [slot.name for slot in slots]
+        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+        warn(
+            f"fused=True, but {', '.join(names[:_NAMED])}{more} will take the plain PyTorch path, "
+            f"which is slower: {why}. Pass fused=None to accept that."
+        )
 
 
 def share_out(
@@ -94,14 +107,21 @@ def _run(method: type, dtype: torch.dtype, device: torch.device, fused: bool) ->
 
     # Several blocks each: of single numbers, of 16-byte loads, and of short rows.
     params = bound, odd, even, short = [draw(3), draw(131, 137), draw(132, 136), draw(500, 9)]
+    params = [*params, draw(3000)]  # with no norm, which has a kernel of its own
+    # These are small, so that rounding is unlikely to swap two scores at a threshold.
+    budgets = [prox.Sparsity(0.5), prox.Sparsity(0.5, dim=1), prox.NofM(2, 4)]
+    budgeted = [draw(33, 36) for _ in budgets]
     regularizers: list[dict[str, Any]] = [
-        {"prox": prox.L1(0.3)},
-        {"prox": prox.Box(-0.5, 0.5)},
+        {"params": params, "prox": prox.L1(0.3)},
+        {"params": params, "prox": prox.Box(-0.5, 0.5)},
         {"params": [odd, even], "prox": prox.GroupLasso(2.0, dim=0)},
         {"params": [short], "prox": prox.L2Ball(1.0, dim=1)},
         {"params": [bound, odd], "prox": prox.SecondOrderCone(4.0), "joint": True},
     ]
+    params = params + budgeted
     optimizer = method(params, lr=0.1, regularizers=regularizers, fused=fused)
+    for param, op in zip(budgeted, budgets, strict=True) if optimizer._takes_non_convex else ():
+        optimizer.add_regularizer({"params": [param], "prox": op, "ramp": (0, 3)})
     for _ in range(4):
         for param in params:
             param.grad = draw(*param.shape)

@@ -81,7 +81,7 @@ class Term:
             raise ValueError("its first value must not be empty.")
         mapping = None
         if self.source is not None:
-            like = torch.zeros(()) if like is None else like
+            like = torch.zeros((), device="cpu") if like is None else like
             mapping = Map.of(self.source, like.new_zeros(shape, dtype=state_dtype(like)))
         return Multipliers(self.op, shape, is_indexed, mapping)
 

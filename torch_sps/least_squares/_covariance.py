@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_sps.foundation.memory import refuse_unless_it_fits
+from torch_sps.foundation.precision import svd
 from torch_sps.linalg.bordered import Patterns
 from torch_sps.linalg.direct import cholesky
 from torch_sps.linalg.vectors import random_normal
@@ -79,7 +80,7 @@ def _inverse(
     scaled = weighted(gram, weights).nan_to_num_(0, 0, 0)
     scaled.diagonal(dim1=1, dim2=2).add_(unknown)
     factor, is_sound = cholesky(scaled, 0.0)
-    factor[~is_sound] = torch.eye(gram.shape[1]).to(gram)
+    factor[~is_sound] = torch.eye(gram.shape[1], device="cpu").to(gram)
     result = torch.cholesky_inverse(factor)
     most = min(_STILL_SEEN if columns is None else _WELL_POSED, (10 * epsilon) ** -2)
     if (hard := ~is_sound | ~(result.diagonal(dim1=1, dim2=2).sum(1) <= most)).any():
@@ -91,7 +92,7 @@ def _inverse(
         else:
             root = (columns[hard] * weights[hard, :, None]).nan_to_num_(0, 0, 0)
             root = torch.nn.functional.pad(root, (0, max(root.shape[1] - root.shape[2], 0)))
-            vectors, values, _ = torch.linalg.svd(torch.linalg.qr(root.mT, mode="r").R.mT)
+            vectors, values, _ = svd(torch.linalg.qr(root.mT, mode="r").R.mT)
         kept = significant(values, most**-0.5 / 4 if columns is None else epsilon)[:, None]
         half = torch.where(kept, vectors / values[:, None], 0.0)
         result[hard], rank[hard] = half @ half.mT, kept.sum((1, 2))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.precision import svd
 from torch_sps.linalg.direct import MATRIX_BYTES, cholesky, substitute
 from torch_sps.linalg.krylov import conjugate_gradients, identity
 from torch_sps.linalg.vectors import inverse, norm, random_signs
@@ -188,7 +189,7 @@ class Matrix:
             gain = (gradient * substitute(factor, gradient)).sum(1)
         if not plain.all():
             scaled = (self.columns[~plain] * weights[~plain, :, None]).nan_to_num_(0, 0, 0)
-            _, values, directions = torch.linalg.svd(scaled, full_matrices=False)
+            _, values, directions = svd(scaled)
             kept = significant(values, epsilon)
             gain[~plain] = ((directions @ r[~plain, :, None])[..., 0].square() * kept).sum(1)
             nullity[~plain] = ((weights[~plain] != 0).sum(1) - kept.sum(1)).to(gain)

@@ -40,7 +40,7 @@ class LowRank(Matrix):
         Every Schur complement is F·M·Fᵀ plus the diagonal, with a small M. Woodbury's formula would
         be quicker, but loses all digits where the diagonal is tiny.
         """
-        middle, blocks = torch.eye(self.factor.shape[1]).to(diagonal), []
+        middle, blocks = torch.eye(self.factor.shape[1], device="cpu").to(diagonal), []
         for rows, own in zip(self.factor.split(_BLOCK), diagonal.split(_BLOCK), strict=True):
             product = rows @ middle
             corner, is_definite = cholesky(torch.addmm(own.diag(), product, rows.T), 0.0)

@@ -92,7 +92,7 @@ class _Pattern:
         if earlier is not None:
             places = torch.cat([places, earlier.rows * width + earlier.columns]).unique()
         lengths, order = (places // width).bincount(minlength=height).sort(descending=True)
-        long = order[: int((lengths + torch.arange(height)).argmin())]
+        long = order[: int((lengths + torch.arange(height, device="cpu")).argmin())]
         places = places[~torch.isin(places // width, long)]
         return cls(places // width, places % width, long, found.shape)
 
@@ -147,8 +147,10 @@ def _search(matrix: Matrix, like: Tensor, most: int) -> _Pattern | None:
     weights = random_normal(like)
     image = matrix.times(weights)
     live_rows, live = image.nonzero()[:, 0], matrix.adjoint(random_normal(image)).nonzero()[:, 0]
-    sample = live_rows[torch.randperm(len(live_rows), generator=generator)[:_SAMPLE]]
-    rank = torch.zeros(width, dtype=torch.long).index_copy_(0, live, torch.arange(len(live)))
+    sample = live_rows[torch.randperm(len(live_rows), generator=generator, device="cpu")[:_SAMPLE]]
+    rank = torch.zeros(width, dtype=torch.long, device="cpu").index_copy_(
+        0, live, torch.arange(len(live), device="cpu")
+    )
     examples, nowhere = [rank[_row(matrix, int(i), like) != 0] for i in sample], live[:0]
     rounds, cost = _plan(examples, len(live))
     entries = len(live_rows) * sorted([0, *map(len, examples)])[len(examples) // 2]
@@ -156,11 +158,11 @@ def _search(matrix: Matrix, like: Tensor, most: int) -> _Pattern | None:
         return None
     if len(live_rows) <= cost:
         return _Pattern(nowhere, nowhere, live_rows, matrix.shape)
-    rows, ranges, is_long = nowhere, nowhere, torch.zeros(height, dtype=torch.bool)
+    rows, ranges, is_long = nowhere, nowhere, torch.zeros(height, dtype=torch.bool, device="cpu")
     for turn, (span, buckets) in enumerate(rounds):
-        owners = torch.arange(len(live)) // span
-        hashes = torch.randperm(int(owners[-1]) + 1, generator=generator) % buckets
-        labels = torch.full((width,), -1).index_copy_(0, live, hashes[owners])
+        owners = torch.arange(len(live), device="cpu") // span
+        hashes = torch.randperm(int(owners[-1]) + 1, generator=generator, device="cpu") % buckets
+        labels = torch.full((width,), -1, device="cpu").index_copy_(0, live, hashes[owners])
         lit = torch.stack([matrix.times(weights * (labels == b)) != 0 for b in range(buckets)])
         if turn:
             kept = lit[hashes[ranges], rows]
@@ -170,7 +172,7 @@ def _search(matrix: Matrix, like: Tensor, most: int) -> _Pattern | None:
         is_long |= rows.bincount(minlength=height) > 2 * max(buckets, rounds[-1][1])
         if cost + int(is_long.sum()) > most:
             return None
-        parts = ranges[:, None] * _PARTS + torch.arange(_PARTS)
+        parts = ranges[:, None] * _PARTS + torch.arange(_PARTS, device="cpu")
         kept = (parts * (span // _PARTS) < len(live)) & ~is_long[rows, None]
         rows, ranges = rows[:, None].expand_as(parts)[kept], parts[kept]
     return _Pattern(rows, live[ranges], is_long.nonzero()[:, 0], matrix.shape)
@@ -204,4 +206,4 @@ def _colours(rows: Tensor, columns: Tensor, shape: tuple[int, int]) -> Tensor:
         for row in own:
             taken[row] |= bit
         colours.append(bit.bit_length() if own else 0)
-    return torch.tensor(colours)
+    return torch.tensor(colours, device="cpu")

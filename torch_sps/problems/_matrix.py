@@ -62,7 +62,7 @@ class DesignMatrix(abc.ABC):
 
     def squared_norm(self, column_scale: Tensor | float = 1.0) -> float:
         """The largest eigenvalue of (XD)ᵀXD, with D = diag(column_scale), by power iteration."""
-        start = torch.randn(self.shape[1], generator=torch.Generator().manual_seed(0))
+        start = torch.randn(self.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
         vector, estimate = start.to(self.device, self.dtype), 0.0
         for _ in range(100):
             vector = vector / vector.norm()

@@ -223,7 +223,7 @@ class GivenSteps(AutomaticSteps):
         self.curvature, self.columns = 1 / self._scale, space.zeros(space.n)
         self.prior, generator = self.curvature, torch.Generator().manual_seed(0)
         rows = space.parts(_metric.row_squares(space, self.curvature, generator), space.dual)
-        shared: dict[Slot, Step] = resolvents.share_steps(scales)
+        shared: dict[Slot, Step] = resolvents.share_steps(scales.items())
         sizes: list[Step] = []
         for term in space.split:
             if term.map is None:

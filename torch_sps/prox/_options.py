@@ -23,7 +23,7 @@ def array(name: str, value: Values, *, infinite: bool = False) -> Tensor:
             value = value.detach().to_dense().cpu()
         elif isinstance(value, np.ndarray):
             value = value.copy()  # torch refuses negative strides
-        result = torch.as_tensor(value, dtype=torch.float64)
+        result = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be numeric, not {value!r}") from None
     if result.isnan().any() or not (infinite or result.isfinite().all()):
@@ -44,7 +44,7 @@ def number(name: str, value: float) -> float:
 
 
 def require_non_negative(name: str, value: float | Tensor) -> None:
-    values = torch.as_tensor(value, dtype=torch.float64)
+    values = torch.as_tensor(value, dtype=torch.float64, device="cpu")
     if (values < 0).any():
         why = "the set would be empty" if name == "radius" else "it would not be convex"
         raise ValueError(f"{name} must not be negative ({why}), but got {values.min().item()}")

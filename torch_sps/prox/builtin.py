@@ -164,6 +164,11 @@ class Sliced(BuiltIn):
         return torch.Size(shape[dim] for dim in self.coupled_dims(len(shape))).numel()
 
 
+def is_built_in(op: Prox) -> bool:
+    """False for a user's subclass too, which may mean something else."""
+    return isinstance(op, BuiltIn) and op._is_frozen()
+
+
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)

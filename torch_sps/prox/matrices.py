@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_sps.foundation.precision import full_precision
+from torch_sps.foundation.precision import full_precision, singular_values, svd
 from torch_sps.prox import _options
 from torch_sps.prox.builtin import BuiltIn
 from torch_sps.prox.numerics import onto_simplex, wide_dtype
@@ -37,7 +37,7 @@ class MatrixOperator(BuiltIn):
         return result.reshape(rows.shape).movedim(0, self.dim or 0)
 
     def _prox_of_matrix(self, matrix: Tensor, tau: float | Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+        left, values, right = svd(matrix)
         wanted = self._singular_values(values, tau)
         return torch.where((wanted == values).all(), matrix, (left * wanted) @ right)
 
@@ -59,7 +59,7 @@ class Nuclear(MatrixOperator, name="nuclear"):
 
     def _value(self, x: Tensor) -> Tensor:
         finite = x.isfinite().all()
-        total = torch.linalg.svdvals(torch.where(finite, x, 0.0).flatten(1)).sum()
+        total = singular_values(torch.where(finite, x, 0.0).flatten(1)).sum()
         return self.weight * torch.where(finite, total, x.abs().max())
 
 

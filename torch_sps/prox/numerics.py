@@ -8,6 +8,8 @@ from torch import Tensor
 
 # A point counts as feasible within this many machine epsilons; a large SVD loses tens of them.
 ROUNDING = 128
+# In entries. A CPU wants its temporaries in the cache, and a GPU a call that outlasts its launch.
+_CPU_BATCH, _DEVICE_BATCH = 2**18, 2**23
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -39,6 +41,11 @@ def soft_threshold(x: Tensor, threshold: float | Tensor) -> Tensor:
 def shrink_factor(norms: Tensor, threshold: float | Tensor) -> Tensor:
     """max(0, 1 − threshold / norm), and 0 for 0 / 0."""
     return torch.where(norms <= threshold, 0.0, 1 - threshold / norms)
+
+
+def entries_at_once(x: Tensor) -> int:
+    """How much of a large tensor to work on at a time, which bounds the temporaries."""
+    return _CPU_BATCH if x.is_cpu else _DEVICE_BATCH
 
 
 def in_memory_order(x: Tensor) -> Tensor:

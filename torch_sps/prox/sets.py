@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.precision import svd
 from torch_sps.prox import _options
 from torch_sps.prox.builtin import BuiltIn
 from torch_sps.prox.numerics import wide_dtype
@@ -136,7 +137,7 @@ def _orthonormal(
     lengths = matrix.norm(dim=1)
     lengths = torch.where(lengths > 0, lengths, 1.0)
     matrix, rhs = matrix / lengths[:, None], rhs / lengths
-    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     noise = max(matrix_eps, max(matrix.shape) * torch.finfo(torch.float64).eps)
     kept = values > noise * matrix.norm()
     basis, target = right[kept], (rhs @ left[:, kept]) / values[kept]

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_sps import prox
 from torch_sps.linalg.matrices import Sparse
-from torch_sps.objective.terms import Block, Terms, is_built_in, kinks_of
+from torch_sps.objective.terms import Block, Terms, kinks_of
+from torch_sps.prox.builtin import is_built_in
 
 
 class Differences:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_sps.linalg.spectral import Subspace
 from torch_sps.linalg.vectors import dot, norm
 from torch_sps.objective.smooth import Point
-from torch_sps.objective.terms import Block, is_built_in
+from torch_sps.objective.terms import Block
+from torch_sps.prox.builtin import is_built_in
 from torch_sps.run.check import ULPS, Candidate, Error, Typical, first_order
 from torch_sps.run.record import NOISE, STALLED, Record
 

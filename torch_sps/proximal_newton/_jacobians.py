@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_sps import prox
 from torch_sps.linalg.vectors import Operator, random_signs
-from torch_sps.objective.terms import Block, Terms, is_built_in
+from torch_sps.objective.terms import Block, Terms
+from torch_sps.prox.builtin import is_built_in
 from torch_sps.prox.numerics import as_rows
 
 from ._spectral import spectral_derivative
@@ -104,7 +105,9 @@ def by_differences(
     z = resolve(v)
     reach = math.sqrt(epsilon) * (v.abs() + z.abs()) + epsilon * sizes
     slopes = (resolve(v + reach) - z) / reach
-    probe = reach * (0.75 + random_signs(v) / 4) * torch.linspace(0.5, 1, len(v)).to(v)
+    probe = (
+        reach * (0.75 + random_signs(v) / 4) * torch.linspace(0.5, 1, len(v), device="cpu").to(v)
+    )
     misfits = (resolve(v + probe) - z - slopes * probe).abs() > epsilon**0.25 * reach
     if int(misfits.sum()) <= len(v) // 100:  # elementwise, but for a few entries on their kinks
         diagonal = (1 - slopes).clamp(max=1)

@@ -139,7 +139,7 @@ def _short_step(slot: Slot, duals: Sequence[Tensor]) -> float:
 
 
 def _no_loss() -> Tensor:
-    return torch.zeros(())
+    return torch.zeros((), device="cpu")
 
 
 class _NoLoss:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_sps.linalg.scaling import column_units
 from torch_sps.linalg.vectors import inverse, median
-from torch_sps.objective.terms import Block, Terms, is_built_in
+from torch_sps.objective.terms import Block, Terms
+from torch_sps.prox.builtin import is_built_in
 from torch_sps.run.check import typical_sizes
 
 #: Sinkhorn's rounds, which only polish the units that `prior_weights` gives.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_sps import prox
+from torch_sps.foundation.precision import svd
 from torch_sps.linalg.vectors import Operator
 
 Spectral = prox.Nuclear | prox.NuclearBall | prox.SpectralBall | prox.PSDCone
@@ -51,7 +52,7 @@ def _of_eigenvalues(matrix: Tensor) -> Operator:
 
 
 def _of_singular_values(op: Spectral, wide: Tensor, tau: Tensor) -> Operator:
-    left, before, right = torch.linalg.svd(wide, full_matrices=False)
+    left, before, right = svd(wide)
     after = op._singular_values(before, tau)
     if op.is_constraint and torch.equal(before, after):
         return lambda moves: moves

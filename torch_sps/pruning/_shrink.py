@@ -53,7 +53,7 @@ def shrink(model: Model, example_input: Any) -> Model:
 
 def _idle(model: nn.Module, tie: Tie) -> Tensor:
     """The mask of the channels that are never written or never read, but for one if that is all."""
-    written, read = torch.zeros(2, tie.size, dtype=torch.bool)
+    written, read = torch.zeros(2, tie.size, dtype=torch.bool, device="cpu")
     for piece in tie.writers:
         if piece.is_gate:
             used = _used(model.get_parameter(piece.name), piece.axis)

@@ -81,7 +81,7 @@ def _trial(model: nn.Module, ties: Sequence[Tie], example: Any) -> bool:
                 torch.randn(param.shape, generator=generator, device="cpu") / param.numel() ** 0.5
             )
             param.copy_(torch.where(param == 0, noise.to(param), param))
-    removal = [(tie, torch.arange(tie.size) % 3 == 1) for tie in ties]
+    removal = [(tie, torch.arange(tie.size, device="cpu") % 3 == 1) for tie in ties]
     for tie, gone in removal:
         for piece in tie.writers:
             if piece.is_gate:

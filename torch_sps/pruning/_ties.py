@@ -163,7 +163,7 @@ class _Reader:
             if layer not in self.names or getattr(layer, "num_parameters", None) == 1:
                 continue  # a step of autograd, or a PReLU with one slope
             name = self.names[layer]
-            place = Place(name, cut, *torch.tensor(list(channel_of.items())).T)
+            place = Place(name, cut, *torch.tensor(list(channel_of.items()), device="cpu").T)
             places.append(place)
             if not self.graph.is_out_channel_pruning_fn(cut):
                 readers.append(place)

@@ -31,14 +31,13 @@ def direction(slot: Slot, grad: Tensor | None, maximize: bool) -> Tensor:
 
 def refuse_non_finite(gradients: Mapping[Slot, Tensor | None]) -> None:
     """Raise if a gradient has NaN or infinity. Each device is waited for once."""
-    # The extremes show both without a temporary. Every rank reaches the same verdict.
-    faults = {
-        slot: torch.stack(grad.aminmax() if grad.numel() else [grad.sum()]).mul(0).sum().float()
-        for slot, grad in gradients.items()
-        if grad is not None
-    }
-    for slot, fault in read_back(shards.totals(faults)).items():
-        if math.isnan(fault):
+    given = {slot: grad for slot, grad in gradients.items() if grad is not None}
+    norms = dict(
+        zip(given, torch._foreach_norm(list(given.values())) if given else (), strict=True)
+    )
+    # A norm may merely have overflowed. Every rank reaches the same verdict.
+    for slot, norm in read_back(shards.totals(norms)).items():
+        if not math.isfinite(norm) and total({slot: (~given[slot].isfinite().all()).float()}):
             raise NotFiniteError(
                 f"The gradient of {slot.name} is not finite. Nothing was changed: skip this "
                 "batch, or lower lr if the run is diverging."

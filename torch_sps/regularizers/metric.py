@@ -72,6 +72,8 @@ class Scales:
     floor: float = 0.0
     #: Its typical √v̂, for a budget's scores.
     typical: float = 0.0
+    #: The share of zeros that a budget's kernel left at the last step, which guides its search.
+    zeros: float = 0.0
 
     def slope_on(self, slot: Slot, layout: Layout) -> float:
         """The sum of the slopes, at the strengths in force."""

@@ -29,7 +29,7 @@ _SEPARABLE = (
 )
 
 
-def share_steps(own: Mapping[Slot, Step]) -> dict[Slot, Step]:
+def share_steps(own: Iterable[tuple[Slot, Step]]) -> dict[Slot, Step]:
     """Give entries that an operator couples the largest step among them.
 
     A prox that is not elementwise is exact only with one τ over the entries that it couples.
@@ -37,9 +37,9 @@ def share_steps(own: Mapping[Slot, Step]) -> dict[Slot, Step]:
     """
     shared = {
         slot: largest_per_slice(step, slot, slot.coupled) if isinstance(step, Tensor) else step
-        for slot, step in own.items()
+        for slot, step in own
     }
-    for slot in own:
+    for slot in shared:
         if slot.tied and slot is slot.tied[0]:
             largest = functools.reduce(_larger, (shared[other] for other in slot.tied))
             shared.update(dict.fromkeys(slot.tied, largest))

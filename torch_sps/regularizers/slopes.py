@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_sps import prox
+from torch_sps.prox.numerics import entries_at_once
 from torch_sps.regularizers import measures, resolvents
 from torch_sps.regularizers.layout import Term
 
@@ -16,7 +17,6 @@ _SMALL_MOVE = 0.01
 #: τ starts at 1 and changes by this factor, so many times at most: by 1e±16 in all.
 _PROBE_FACTOR, _PROBES = 30.0, 12
 _SMALL_WEIGHT = 1e-3  # stands in for weights that are all zero, where no prox would move them
-_PIECE = 2**19  # entries that are probed at once, which bounds the temporaries
 
 
 def slope(term: Term) -> float:
@@ -62,7 +62,7 @@ def _pieces(term: Term) -> Iterator[list[Tensor]]:
     parts = [measures.current(slot) for slot in term.slots]
     x = parts[0]
     dim = next((d for d in range(x.dim()) if resolvents.is_separable(term, {d})), None)
-    if dim is None or x.numel() <= _PIECE or resolvents.spans_shards(term):
+    if dim is None or x.numel() <= entries_at_once(x) or resolvents.spans_shards(term):
         yield parts
     else:
-        yield from ([piece] for piece in x.chunk(math.ceil(x.numel() / _PIECE), dim))
+        yield from ([piece] for piece in x.chunk(math.ceil(x.numel() / entries_at_once(x)), dim))

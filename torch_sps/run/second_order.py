@@ -145,7 +145,7 @@ class SecondOrderOptimizer(Solver):
 
     def _loss_of(self, result: Any) -> Tensor:
         """The loss in what a closure returned."""
-        return as_loss(result, torch.zeros(())).detach()
+        return as_loss(result, torch.zeros((), device="cpu")).detach()
 
     def _reopen(self) -> None:
         """Set up the state after a group was added. Distributed checkpoints need it at once."""

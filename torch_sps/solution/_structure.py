@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_sps.foundation.precision import singular_values, svd
 from torch_sps.prox import Prox
 from torch_sps.prox.numerics import as_rows
 from torch_sps.solution._joint import Placed
@@ -83,7 +84,7 @@ class _RankAtMost(Prox):
         self.rank = rank
 
     def __call__(self, x: Tensor, tau: float | Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(x.flatten(1), full_matrices=False)
+        left, values, right = svd(x.flatten(1))
         kept = slice(self.rank)
         return ((left[:, kept] * values[kept]) @ right[kept]).view(x.shape)
 
@@ -93,7 +94,7 @@ def rank_limits(terms: Sequence[Placed]) -> list[Placed]:
     limits = []
     for term in terms:
         if term.op._structure == "rank":
-            values = torch.linalg.svdvals(term.x.flatten(1).cpu().double())
+            values = singular_values(term.x.flatten(1).cpu().double())
             rank = int((values > 4 * torch.finfo(term.x.dtype).eps * values.norm()).sum())
             if rank < len(values):
                 limits.append(Placed(_RankAtMost(rank), term.x.cpu().double(), term.spans))

@@ -207,7 +207,7 @@ class SplittingOptimizer(RegularizedOptimizer):
         return measures.direction(slot, grad, self.param_groups[slot.group]["maximize"])
 
     def _resolvent_steps(self, slots: Sequence[Slot]) -> dict[Slot, Step]:
-        return resolvents.share_steps(self._own_steps(slots))
+        return resolvents.share_steps(self._own_steps(slots).items())
 
     # Internals.
 

@@ -207,5 +207,7 @@ def _read(samples: list[Any]) -> np.ndarray:
 def _on_any_rank(verdict: Any, slots: list[Slot]) -> bool:
     for slot in slots:
         if shards.is_sharded(slot.param):
-            return bool(shards.reduce(torch.tensor(float(verdict)), slot.param, "max"))
+            return bool(
+                shards.reduce(torch.tensor(float(verdict), device="cpu"), slot.param, "max")
+            )
     return bool(verdict)

@@ -28,7 +28,9 @@ def from_inside_the_sets(
 
 @contextlib.contextmanager
 def _projected(terms: list[Term], may_fail: bool) -> Iterator[None]:
-    with undone_on_error({slot for term in terms for slot in term.slots} if may_fail else ()):
+    # A step that fails has written no state.
+    moved = {slot for term in terms for slot in term.slots}
+    with undone_on_error(moved if may_fail else (), with_state=False):
         for term in terms:
             parts = resolvents.resolve_at(term, list(map(measures.current, term.slots)), 1.0)
             for slot, part in zip(term.slots, parts, strict=True):

@@ -137,7 +137,7 @@ class ClosureResiduals:
         elif m < n or (m <= 2 * n and self._passes().jvp is None):  # a difference takes two calls
             columns = self._reverse()
         else:
-            columns = self._forward(torch.arange(n))
+            columns = self._forward(torch.arange(n, device="cpu"))
         self._mend(columns, lambda column: column)
         return columns
 
@@ -150,7 +150,7 @@ class ClosureResiduals:
             for first in range(0, m, chunk):
                 rows = layers.rows(first, min(first + chunk, m), gram)
                 gram.addmm_(rows.T, rows)
-        for j in torch.arange(n) if layers is None else layers.others:
+        for j in torch.arange(n, device="cpu") if layers is None else layers.others:
             gram[j] = gram[:, j] = self.vjp(self.jvp(self._units(j[None], graph.x)[0]))[0]
         return gram[None]
 
@@ -159,7 +159,9 @@ class ClosureResiduals:
         n = x.shape[1]
         try:
             product = self._passes().curvature()
-            images = self._apply(product, torch.arange(n), self._space.start, self._space.flat)
+            images = self._apply(
+                product, torch.arange(n, device="cpu"), self._space.start, self._space.flat
+            )
             return torch.cat([self._space.table(part)[:, fits] for part in images]).transpose(0, 1)
         except RuntimeError:
             return x.new_full((len(x), n, n), math.nan)
@@ -257,7 +259,7 @@ class ClosureResiduals:
     def _units(entries: Tensor, like: Tensor) -> Tensor:
         """For each entry, a table with ones in that column. All fits share a pass."""
         units = like.new_zeros(len(entries), *like.shape)
-        units[torch.arange(len(entries)), :, entries] = 1
+        units[torch.arange(len(entries), device="cpu"), :, entries] = 1
         return units
 
     def _apply(
@@ -288,7 +290,9 @@ class ClosureResiduals:
         values, fits = self._graph.values, self._graph.fits
         m = values.shape[1]
         like = values if self._closure.selects else values[:1].expand(self._space.count, m)
-        parts = self._apply(self._passes().vjp, torch.arange(m), like, lambda u: u.flatten(1))
+        parts = self._apply(
+            self._passes().vjp, torch.arange(m, device="cpu"), like, lambda u: u.flatten(1)
+        )
         return torch.cat([self._space.table(part)[:, fits] for part in parts]).permute(1, 2, 0)
 
     def _difference(self, vector: Tensor) -> Tensor:

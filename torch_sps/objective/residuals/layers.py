@@ -55,9 +55,13 @@ class Layers:
 
     def __init__(self, params: FlatParameters, shares: list[_Share], covered: set[int]) -> None:
         self._sizes, self._shares = params.sizes, shares
-        flags = torch.tensor([index not in covered for index in range(len(params.sizes))])
+        flags = torch.tensor(
+            [index not in covered for index in range(len(params.sizes))], device="cpu"
+        )
         #: The columns that are left to other methods.
-        self.others = flags.repeat_interleave(torch.tensor(params.sizes)).nonzero()[:, 0]
+        self.others = flags.repeat_interleave(torch.tensor(params.sizes, device="cpu")).nonzero()[
+            :, 0
+        ]
 
     def rows(self, first: int, last: int, like: Tensor) -> Tensor:
         """Those rows of the Jacobian, with zeros in the columns `others`."""

@@ -12,8 +12,9 @@ from torch import Tensor
 from torch_sps import prox
 from torch_sps.foundation.endings import NotFiniteError
 from torch_sps.linalg.matrices import Matrix, Selection, Stacked, joined
+from torch_sps.prox.builtin import is_built_in
 
-from .kinks import Kinks, is_built_in
+from .kinks import Kinks
 
 
 class Direct(NamedTuple):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_sps import prox
+from torch_sps.prox.builtin import is_built_in
 
 
 class Kinks(NamedTuple):
@@ -68,8 +69,3 @@ def kinks_of(op: prox.Prox, like: Tensor) -> Kinks | None:
     if isinstance(op, prox.Box | prox.NonNegative | prox.LInfBall):
         return kinks(*op._bounds(like), -math.inf, math.inf)
     return None
-
-
-def is_built_in(op: prox.Prox) -> bool:
-    """False for a user's subclass too, which may compute anything."""
-    return isinstance(op, prox.builtin.BuiltIn) and op._is_frozen()

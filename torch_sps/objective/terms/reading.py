@@ -13,12 +13,13 @@ from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.linalg.matrices import Dense, Matrix, Products, Selection, Sparse, joined
 from torch_sps.linalg.probing import by_colouring, by_columns, compact, reproduces
 from torch_sps.linalg.scaling import column_units
+from torch_sps.prox.builtin import is_built_in
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Layout, Slot, Term
 from torch_sps.regularizers.maps import AffineMap
 
 from .block import Block, Direct, Terms
-from .kinks import is_built_in, kinks_of
+from .kinks import kinks_of
 
 #: What was found out about each map, with the columns that its tensors had then.
 MatrixCache = weakref.WeakKeyDictionary[AffineMap, tuple[Tensor, Matrix]]
@@ -116,9 +117,9 @@ def _shape(term: Term) -> torch.Size:
 def _columns(term: Term, starts: dict[Tensor, int]) -> Tensor:
     """The place in x of each entry of the term's tensors, or −1 for a frozen one."""
     pieces = [
-        torch.arange(slot.param.numel()) + starts[slot.param]
+        torch.arange(slot.param.numel(), device="cpu") + starts[slot.param]
         if slot.param in starts
-        else torch.full((slot.param.numel(),), -1)
+        else torch.full((slot.param.numel(),), -1, device="cpu")
         for slot in term.slots
     ]
     return torch.cat(pieces)

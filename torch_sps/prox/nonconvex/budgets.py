@@ -62,6 +62,10 @@ class ZeroBudget(Budget):
         """The dims that one slice of the group's `index`-th tensor runs over."""
         return ()
 
+    def _zeros(self, total: int) -> int:
+        """How many of `total` entries or slices must be zero."""
+        raise NotImplementedError
+
     def _local_along(self, dims: set[int], ndim: int) -> bool:
         """Whether `_cuts` can work on scores that are split among processes along `dims`."""
         return False
@@ -107,7 +111,6 @@ class Sparsity(ZeroBudget, Sliced, name="sparsity"):
             self.check_shape(shape)
 
     def _zeros(self, total: int) -> int:
-        """How many of `total` entries or slices must be zero."""
         return self._in_force(self.fraction * total)
 
     def _spanned(self, index: int, ndim: int) -> tuple[int, ...]:
@@ -128,9 +131,12 @@ class Sparsity(ZeroBudget, Sliced, name="sparsity"):
 class NofM(ZeroBudget, name="n_of_m"):
     """At most `n` non-zeros in each run of `m` entries along `dim`.
 
-    `NofM(2, 4)` on a linear layer's weight is the pattern that sparse tensor cores speed up. The
-    projection keeps the n largest of each run, and among equals the last. At a strength below 1,
-    that share of the others is zeroed, smallest first.
+    Sparse tensor cores speed up a linear layer whose weight is `NofM(2, 4)` in float16, bfloat16 or
+    int8. A weight that is to run in float32 needs `NofM(1, 2)`: torch's packing would drop some of
+    the entries that 2:4 keeps.
+
+    The projection keeps the n largest of each run, and among equals the last. At a strength below
+    1, that share of the others is zeroed, smallest first.
     """
 
     n: int
@@ -149,6 +155,12 @@ class NofM(ZeroBudget, name="n_of_m"):
             reason = f"its size along dim is not a multiple of {self.m}"
             raise self._refuse(shape, f"{reason}; leave it out, or choose another dim")
 
+    def _losers(self, total: int) -> int:
+        return total // self.m * (self.m - self.n)
+
+    def _zeros(self, total: int) -> int:
+        return self._in_force(self._losers(total))
+
     def _local_along(self, dims: set[int], ndim: int) -> bool:
         return self.dim % ndim not in dims
 
@@ -156,14 +168,13 @@ class NofM(ZeroBudget, name="n_of_m"):
         self, scores: Sequence[Tensor], total: int, shards: selection.Whole
     ) -> Iterable[Cut] | None:
         (score,) = scores
-        surplus = total // self.m * (self.m - self.n)
-        if not (zeros := self._in_force(surplus)):
+        if not (zeros := self._zeros(total)):
             return None
         dim = self.dim % score.ndim
         runs = score.unflatten(dim, (score.shape[dim] // self.m, self.m))
         order = runs.argsort(dim=dim + 1, stable=True).narrow(dim + 1, 0, self.m - self.n)
         losers, going = runs.gather(dim + 1, order), torch.ones_like(order, dtype=torch.bool)
-        if zeros < surplus:
+        if zeros < self._losers(total):
             (going,) = selection.lowest([losers], zeros, shards)[1]
         gone = torch.zeros_like(runs, dtype=torch.bool).scatter_(dim + 1, order, going)
         threshold = (losers * going).amax(dim + 1).repeat_interleave(self.m, dim)

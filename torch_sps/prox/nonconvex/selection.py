@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_sps.prox.numerics import in_memory_order
+from torch_sps.prox.numerics import entries_at_once, in_memory_order
 
 _DIGIT = 12  # bits of the k-th score that one pass settles
-_CHUNK = 1 << 18  # entries handled at once, which bounds the temporaries
 _FEW = 1 << 13  # up to here, a copy and `kthvalue` take less time than the passes
 
 
@@ -21,9 +20,9 @@ class Whole:
         """The sum of one histogram for each tensor."""
         return torch.stack(list(counts)).sum(0)
 
-    def place(self, index: int, count: int) -> tuple[int, int]:
-        """From this shard's count for a tensor: the count of the shards before it, and of all."""
-        return 0, count
+    def place(self, index: int, count: Tensor) -> Tensor:
+        """From this shard's count for a tensor: that of the shards before it, its own, and all."""
+        return torch.stack([torch.zeros_like(count), count, count])
 
 
 WHOLE = Whole()
@@ -53,46 +52,41 @@ def _kth(keys: Sequence[Tensor], k: int, shards: Whole) -> tuple[int, int, int]:
     """The k-th lowest key, how many of its equals are among the k lowest, and how many it has.
 
     It is a radix selection: histograms, unlike order statistics, add up over tensors and shards.
+    The device is waited for once a digit.
     """
-    pieces = [list(in_memory_order(part).split(_CHUNK)) for part in keys]
-    left, low, tied = sum(part.numel() for part in keys), 0, 0
-    highest = 8 * keys[0].element_size() - 1 - _DIGIT
-    for shift in (*range(highest, 0, -_DIGIT), 0):
-        if shards.is_local and left <= _FEW:
-            rest = torch.cat([chunk for chunks in pieces for chunk in chunks])
-            kth = rest.kthvalue(k).values
-            return int(kth), k - int((rest < kth).sum()), int((rest == kth).sum())
-        counts = shards.total([_histogram(chunks, low, shift) for chunks in pieces]).cpu()
-        # The first count is of the keys below `low`.
-        sums = counts.cumsum(0)
-        digit = int(torch.searchsorted(sums, k))
-        low, tied = low + ((digit - 1) << shift), int(counts[digit])
-        if shift and tied <= max(_FEW, int(sums[-1]) // 8):  # on which all shards agree
-            pieces = [[c[c >> shift == low >> shift] for c in chunks] for chunks in pieces]
-            pieces = [[torch.cat(chunks)] for chunks in pieces]
-            left, k = tied, k - int(sums[digit - 1])
-    return low, k - int(sums[digit - 1]), tied
+    flat = list(map(in_memory_order, keys))
+    if shards.is_local and sum(map(len, flat)) <= _FEW:
+        joined = torch.cat(flat)
+        kth = joined.kthvalue(k).values
+        key, below, tied = torch.stack([kth, (joined < kth).sum(), (joined == kth).sum()]).tolist()
+        return key, k - below, tied
+    known, unknown = 0, 8 * keys[0].element_size() - 1  # its first bits, and how many follow
+    while unknown:
+        bits = min(_DIGIT, unknown)
+        unknown -= bits
+        counts = shards.total([_histogram(part, known, bits, unknown) for part in flat]).cpu()
+        digit = int(torch.searchsorted(counts.cumsum(0), k))
+        known, k = known << bits | digit, k - int(counts[:digit].sum())
+    return known, k, int(counts[digit])
 
 
-def _histogram(chunks: Sequence[Tensor], low: int, shift: int) -> Tensor:
-    """Counts of the keys in steps of 2^shift from `low`, between one bin for each side."""
-    bins = (1 << _DIGIT) + 2
-    counts = chunks[0].new_zeros(bins, dtype=torch.int64)
-    for chunk in chunks:
-        digits = (chunk >> shift).sub_(low >> shift).clamp_(-1, bins - 2).add_(1)
-        counts += torch.bincount(digits, minlength=bins)
+def _histogram(keys: Tensor, known: int, bits: int, shift: int) -> Tensor:
+    """Counts of the `bits` above the lowest `shift`, among the keys that begin with `known`."""
+    counts = keys.new_zeros(1 << bits, dtype=torch.int64)
+    for chunk in keys.split(entries_at_once(keys)):
+        digits = chunk >> shift
+        matches = torch.eq(digits >> bits, known, out=torch.empty_like(chunk, dtype=torch.int64))
+        counts.index_add_(0, digits.bitwise_and_(len(counts) - 1), matches)  # bincount would wait
     return counts
 
 
 def _with_ties(keys: Sequence[Tensor], key: int, going: int, shards: Whole) -> Iterator[Tensor]:
-    for index, part in enumerate(keys):
-        if going <= 0:
-            yield part < key
-            continue
-        tied = part == key
-        count = int(tied.count_nonzero())
-        before, everywhere = shards.place(index, count)
-        if count > going - before:
-            tied &= tied.reshape(-1).cumsum(0).view(part.shape) <= going - before
+    counts = [(part == key).count_nonzero() for part in keys]
+    places = torch.stack([shards.place(index, count) for index, count in enumerate(counts)])
+    for part, (before, own, everywhere) in zip(keys, places.tolist(), strict=True):
+        mask = (part <= key if before + own <= going else part < key).contiguous()
+        if before < going < before + own:
+            (tied,) = (part == key).reshape(-1).nonzero(as_tuple=True)
+            mask.view(-1).index_fill_(0, tied[: going - before], True)
         going -= everywhere
-        yield tied.logical_or_(part < key)
+        yield mask
