@@ -113,10 +113,10 @@ class Plan {
                     "expected one gradient for each parameter");
     record_ = static_cast<const double*>(in_.plan.const_data_ptr());
     records_end_ = record_ + in_.plan.numel();
-    jobs.reserve(in_.params.size());
+    jobs.reserve(in_.params.size()), operators.reserve(in_.state.size());
   }
 
-  double number() {
+  [[gnu::always_inline]] double number() {
     STD_TORCH_CHECK(record_ < records_end_, "the plan is too short");
     return *record_++;
   }
@@ -155,10 +155,11 @@ class Plan {
     Job& job = jobs.emplace_back();
     job.size = param.size;
     job.param = data<Stored>(stored);
-    if (grad.numel() && grad.scalar_type() == type_of<Stored>()) {
-      job.grad.alike = data_like<const Stored>(grad, param);
-    } else if (grad.numel()) {
-      job.grad.wider = data_like<const T>(grad, param);
+    if (grad.numel()) {
+      if (std::is_same_v<Stored, T> || grad.scalar_type() == type_of<Stored>())
+        job.grad.alike = data_like<const Stored>(grad, param);
+      else
+        job.grad.wider = data_like<const T>(grad, param);
     }
     job.first_operator = static_cast<int>(operators.size());
     job.operator_count = static_cast<int>(operator_count);

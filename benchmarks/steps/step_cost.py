@@ -157,7 +157,10 @@ def adamw_budget(device: torch.device) -> list[Entry]:
         "50 % of all": budget(0.5, joint=True),
         "on a ramp to 90 %": budget(0.9, joint=True, ramp=(0, 200)),
         "90 % of each": budget(0.9),
+        "half of the rows": lambda params: [{"prox": prox.Sparsity(0.5, dim=1)}],
         "2:4": lambda params: [{"prox": prox.NofM(2, 4)}],
+        "on a ramp to 2:4": lambda params: [{"prox": prox.NofM(2, 4), "ramp": (0, 400)}],
+        "2:4 down columns": lambda params: [{"prox": prox.NofM(2, 4, dim=0)}],
     }
     return beside_adamw(parameters([(1000, 1000)] * 20, device), "90 % of all", rows)
 

@@ -112,9 +112,16 @@ SPS_INLINE bool update_if_simple(const Range<SpsJob<Stored>>& range, int64_t end
     const auto& op = operators[k] = range.operators[k];
     if (op.kind >= kNorm || op.a_each || op.b_each) return false;
   }
-  for (int64_t i = range.begin; i < end; i += Lanes::kWidth) {
-    SpsElement<Lanes>{job, operators, i}.update();
-  }
+  const auto loop = [&] {
+    for (int64_t i = range.begin; i < end; i += Lanes::kWidth) {
+      SpsElement<Lanes>{job, operators, i}.update();
+    }
+  };
+  // The first copy of the loop is compiled with no trace of the three.
+  if (!job.exp_avg && !job.average && !job.looks_again)
+    loop();
+  else
+    loop();
   return true;
 }
 

@@ -18,7 +18,7 @@ from torch_sps.foundation import native
 NUMBER, LIST, TENSOR, OPTIONAL = range(4)
 DTYPES = {torch.int32: 3, torch.int64: 4, torch.half: 5, torch.float: 6, torch.double: 7}
 DTYPES |= {torch.uint8: 0, torch.bool: 11, torch.bfloat16: 15}
-NO_ARITHMETIC = {"advise_huge_pages", "limit_instruction_set"}
+NO_ARITHMETIC = {"advise_huge_pages", "follow_samples", "limit_instruction_set"}
 
 
 def words(*numbers):

@@ -348,6 +348,7 @@ def run_cases(rank, folder):
     store, timeout = dist.FileStore(str(folder / "store"), 2), datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timeout)
     warnings.simplefilter("error", RuntimeWarning)
+    warnings.filterwarnings("ignore", "fused=True, but")  # which the cases mix on purpose
     outcomes = {}
     for name, function in CASES.items():
         try:

@@ -54,7 +54,8 @@ class ProxAdamW(SplittingOptimizer):
         foreach: Accepted for AdamW's sake. The plain path always uses foreach operations.
         capturable: Must be False.
         differentiable: Must be False.
-        fused: None takes the compiled kernels where it can, True insists, False is plain PyTorch.
+        fused: None takes the compiled kernels where it can, and False is plain PyTorch. True raises
+            if the kernels are missing, and warns of tensors whose regularizers have none.
         regularizers: Regularizer groups; see `add_regularizer`.
         memory: The number of steps that the dual of a penalty, a budget, an `L1Ball` or a
             `NuclearBall` averages over. A longer one holds more zeros against noise, and is slower
@@ -149,8 +150,8 @@ class ProxAdamW(SplittingOptimizer):
         groups = [read_options(group, loss_scale) for group in self.param_groups]
         given = {
             slot: grad
-            for slot in layout.slots
-            if slot.group not in hidden and (grad := shards.local_gradient(slot.param)) is not None
+            for slot, grad in shards.local_gradients(layout.slots).items()
+            if grad is not None and slot.group not in hidden
         }
         if self._check_finite:
             measures.refuse_non_finite(given)

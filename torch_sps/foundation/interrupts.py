@@ -1,7 +1,7 @@
 """Keeps Ctrl-C out of a series of writes that must all be made."""
 
+import _signal as signal  # without enums, at a tenth of the cost
 import contextlib
-import signal
 import threading
 from collections.abc import Iterator
 from types import FrameType

@@ -50,7 +50,8 @@ class Plan:
         self._state = [(slot.state, key) for slot in slots for key in self._buffers(slot)]
         self._state_sizes = [len(list(self._buffers(slot))) for slot in slots]
         self._sharded = any(shards.is_sharded(slot.param) for slot in slots)
-        self._forms = [(shards.local(slot.param).stride(), slot.param.dtype) for slot in slots]
+        self._params = [slot.param for slot in slots]
+        self._strides = [shards.local(param).stride() for param in self._params]
 
     def _record(self, slot: Slot) -> None:
         raise NotImplementedError
@@ -73,20 +74,25 @@ class Plan:
         taking_part: Sequence[bool] | None = None,
     ) -> None:
         """Run an op on all slots, or on those `taking_part`: no record refers to another."""
-        slots, forms, buffers, plan = self.slots, self._forms, self._state, self._plan
+        slots, written, strides = self.slots, self._params, self._strides
+        buffers, plan = self._state, self._plan
         if taking_part is not None:
-            slots, forms = list(compress(slots, taking_part)), list(compress(forms, taking_part))
+            slots, written = (
+                list(compress(slots, taking_part)),
+                list(compress(written, taking_part)),
+            )
+            strides = list(compress(strides, taking_part))
             buffers = list(compress(buffers, np.repeat(taking_part, self._state_sizes).tolist()))
             plan = torch.from_numpy(self._array[np.repeat(taking_part, self._record_sizes)])
-        params = written = [slot.param for slot in slots]
-        state = [held[key] for held, key in buffers]
+        params, state = written, [held[key] for held, key in buffers]
         if self._sharded:
             params, state = list(map(shards.local, params)), list(map(shards.local, state))
+        dtype = params[0].dtype
         grads = [
             grad
-            if (grad := gradients[slot]) is not None and (grad.stride(), grad.dtype) == form
+            if grad is not None and grad.dtype is dtype and grad.stride() == stride
             else as_parameter(grad, param)
-            for slot, param, form in zip(slots, params, forms, strict=True)
+            for grad, param, stride in zip(map(gradients.get, slots), params, strides, strict=True)
         ]
         op.default(params, state, grads, operands, plan, *numbers)
         # So that autograd notices a graph that was built before this step.

@@ -32,16 +32,19 @@ def direction(slot: Slot, grad: Tensor | None, maximize: bool) -> Tensor:
 def refuse_non_finite(gradients: Mapping[Slot, Tensor | None]) -> None:
     """Raise if a gradient has NaN or infinity. Each device is waited for once."""
     given = {slot: grad for slot, grad in gradients.items() if grad is not None}
-    norms = dict(
-        zip(given, torch._foreach_norm(list(given.values())) if given else (), strict=True)
-    )
     # A norm may merely have overflowed. Every rank reaches the same verdict.
-    for slot, norm in read_back(shards.totals(norms)).items():
+    for slot, norm in norms(given).items():
         if not math.isfinite(norm) and total({slot: (~given[slot].isfinite().all()).float()}):
             raise NotFiniteError(
                 f"The gradient of {slot.name} is not finite. Nothing was changed: skip this "
                 "batch, or lower lr if the run is diverging."
             )
+
+
+def norms(tensors: Mapping[Slot, Tensor]) -> dict[Slot, float]:
+    """The norm of each, summed over its shards, in a few operations for all."""
+    own = torch._foreach_norm(list(tensors.values())) if tensors else ()
+    return read_back(shards.totals(dict(zip(tensors, own, strict=True))))
 
 
 def read_back(scalars: Mapping[Slot, Tensor]) -> dict[Slot, float]:

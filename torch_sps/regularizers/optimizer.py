@@ -212,7 +212,7 @@ class RegularizedOptimizer(CheckpointedOptimizer):
         if self.state or any(group["lr"] for group in self.param_groups):
             return False
         layout = self._layout()
-        grads = {slot: shards.local_gradient(slot.param) for slot in layout.slots}
+        grads = shards.local_gradients(layout.slots)
         if measures.total({s: g.any().float() for s, g in grads.items() if g is not None}):
             return False
         self._allocate_template(layout)
@@ -259,13 +259,19 @@ class RegularizedOptimizer(CheckpointedOptimizer):
 
     def _fingerprint(self) -> list[Any]:
         # Trainers move, cast and swap parameters behind an optimizer's back, and users reset state.
-        state, may_be_lazy = self.state, self._live.had_lazy_params
+        # It runs at every step, so it hashes no tensor, and makes no tuple for each.
+        params = [param for group in self.param_groups for param in group["params"]]
+        ids, state_of = (
+            list(map(id, params)),
+            dict(zip(map(id, self.state), self.state.values(), strict=True)),
+        )
+        states = list(map(state_of.get, ids))
+        if self._live.had_lazy_params:
+            params = [param for param in params if not is_lazy(param)]
         return [
-            (id(p), id(held := state.get(p)), not held, p.dtype, p.device, p.shape, p.stride())
-            if not (may_be_lazy and is_lazy(p))
-            else id(p)
-            for group in self.param_groups
-            for p in group["params"]
+            *(ids, list(map(id, states)), list(map(bool, states))),
+            *([p.dtype for p in params], [p.device for p in params]),
+            *([p.shape for p in params], [p.stride() for p in params]),
         ]
 
     def _renumber(self) -> None:

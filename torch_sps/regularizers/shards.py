@@ -36,13 +36,24 @@ def local(tensor: Any) -> Tensor:
 def local_gradient(param: Any) -> Tensor | None:
     """A parameter's gradient: dense, and split among the ranks as the parameter is."""
     grad = param.grad
-    if grad is None or (type(grad) is Tensor and grad.layout is torch.strided):
-        return grad
+    if grad is None:
+        return None
     if is_sharded(grad):
         if grad.placements != param.placements:
             grad = grad.redistribute(placements=param.placements)
         return local(grad)
     return grad if grad.layout is torch.strided else grad.to_dense()
+
+
+def local_gradients(slots: Iterable[Slot]) -> dict[Slot, Tensor | None]:
+    """The same for many, with no call for those that are ordinary."""
+    strided = torch.strided
+    return {
+        slot: grad
+        if type(grad := slot.param.grad) is Tensor and grad.layout is strided
+        else local_gradient(slot.param)
+        for slot in slots
+    }
 
 
 def placements(tensor: Any) -> tuple[Any, ...] | None:

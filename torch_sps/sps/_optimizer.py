@@ -67,7 +67,8 @@ class SPS(SplittingOptimizer):
         single_call: Make a whole iteration of each `step()`.
         average_from: From this step on, `solution()` and `finalize()` give the mean of the
             iterates, with the zeros and constraints of the latest. It costs one more copy.
-        fused: None takes the compiled kernels where it can, True insists, False is plain PyTorch.
+        fused: None takes the compiled kernels where it can, and False is plain PyTorch. True raises
+            if the kernels are missing, and warns of tensors that they cannot serve.
         check_finite: Raise on a non-finite gradient, before anything moves.
         **neutral: Adam's keywords, at values that ask for nothing, such as `weight_decay=0`.
     """
@@ -153,7 +154,7 @@ class SPS(SplittingOptimizer):
         if self._answer_probe():
             return
         layout = self._begin_step()
-        given = {slot: shards.local_gradient(slot.param) for slot in layout.slots}
+        given = shards.local_gradients(layout.slots)
         if self._check_finite:
             measures.refuse_non_finite(given)
         if self._halves.rests:

@@ -1,5 +1,6 @@
 """Signs that a run will not give what its user expects. Each is reported once."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -103,9 +104,11 @@ class Review:
         """Weights that are NaN, or larger than any problem asks for."""
         if "diverged" in self._said:
             return
-        trained = (s for s in slots if s.state["step"] and not s.param.is_meta)
-        sizes = {slot: torch.linalg.vector_norm(measures.current(slot)) for slot in trained}
-        for slot, size in measures.read_back(shards.totals(sizes)).items():
+        trained = [s for s in slots if s.state["step"] and not s.param.is_meta]
+        sizes = measures.norms({slot: shards.local(slot.param) for slot in trained})
+        for slot, size in sizes.items():
+            if size == math.inf:  # as a 16-bit norm is long before that
+                size = measures.norms({slot: measures.current(slot)})[slot]
             if not size < _DIVERGED:
                 self._once(
                     "diverged",

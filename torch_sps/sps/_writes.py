@@ -12,10 +12,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_sps.foundation import native
 from torch_sps.foundation.checkpoint import state_dtype
 from torch_sps.foundation.closures import bookkeeping
 from torch_sps.foundation.endings import warn
@@ -115,18 +115,14 @@ class _Record:
         self._addresses = [view.data_ptr() for view in self._views]
         dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
         self._then = parts[0].new_empty(sum(map(len, self._views)), dtype=dtype)
-        # On many small pieces NumPy is several times faster, and bytes compare at memory's speed.
-        self._arrays = None
-        if self._then.is_cpu and self._then.numel() and all(p.dtype == dtype for p in parts):
-            bits = torch.int16 if dtype.itemsize == 2 else dtype  # NumPy has no bfloat16
-            self._arrays = [np.from_dlpack(view.view(bits)) for view in self._views]
-            self._bytes = [bytearray(self._then.nbytes) for _ in ("then", "now")]
-            self._outs = [np.frombuffer(held, self._arrays[0].dtype) for held in self._bytes]
-            self._then = torch.from_numpy(self._outs[0]).view(dtype)
+        self._table = None
+        is_alike = all(part.dtype == dtype for part in parts)
+        if self._then.is_cpu and is_alike and native.why_missing("cpu") is None:
+            self._table = _addresses(self._views)
 
     def take(self) -> None:
-        if self._arrays:
-            np.concatenate(self._arrays, out=self._outs[0])
+        if self._table is not None:
+            torch.ops.torch_sps.follow_samples.default(self._table, self._then, True)
         else:
             torch.cat(self._views, out=self._then)
             self._counted = self._counted_writes()
@@ -138,9 +134,8 @@ class _Record:
     def is_intact(self, may_wait: bool) -> bool:
         if not self.is_attached():
             return False
-        if self._arrays:
-            np.concatenate(self._arrays, out=self._outs[1])
-            return self._bytes[0] == self._bytes[1]
+        if self._table is not None:
+            return torch.ops.torch_sps.follow_samples.default(self._table, self._then, False)
         # Reading values would stall an accelerator at every iteration.
         if not (self._then.is_cpu or may_wait) and self._counted == self._counted_writes():
             return True
@@ -159,9 +154,20 @@ class _Record:
         return sum(param._version for param in self._params if not param.is_inference())
 
 
+def _addresses(views: list[Tensor]) -> Tensor:
+    """The table that csrc/cpu/samples.cpp reads. It holds for as long as the views live."""
+    rows, start = [], 0
+    for view in views:
+        blocks = (1, view.nbytes) if view.is_contiguous() else (len(view), view.itemsize)
+        rows.append([view.data_ptr(), *blocks, view.stride(0) * view.itemsize, start])
+        start += view.nbytes
+    return torch.tensor(rows, device="cpu")
+
+
 def _sampling(tensor: Tensor) -> tuple[list[int], int]:
     """The dims in memory order, and a stride that meets every row and column if that is cheap."""
-    size, rows = tensor.numel(), len(tensor) if tensor.dim() else 1
+    size = tensor.numel()
+    rows = len(tensor) if tensor.dim() > 1 else math.isqrt(size)
     wanted = min(max(rows, size // max(rows, 1)), size // 64, 64 * _FEWEST_SAMPLED)
     stride = size // max(wanted, _FEWEST_SAMPLED) if size > _LARGEST_KEPT_WHOLE else 1
     while math.gcd(stride, size) > 1:
