@@ -33,6 +33,7 @@ enum Kind : int {
   kBox,
   kHuber,
   kHinge,
+  kMask,
   kL0,  // these six are not convex, and their mathematics is in adamw/
   kMcp,
   kScad,
@@ -45,7 +46,7 @@ enum Kind : int {
 };
 
 SPS_INLINE bool is_convex(Kind kind) { return kind < kL0 || kind > kSlices; }
-SPS_INLINE bool is_convex_set(Kind kind) { return kind == kBox || kind >= kBall; }
+SPS_INLINE bool is_convex_set(Kind kind) { return kind == kBox || kind == kMask || kind >= kBall; }
 
 template <class T>
 struct Operator {
@@ -210,6 +211,7 @@ struct Resolvent {
       case kBox: return clamp(t, a, b);
       case kHuber: return t - step * clamp(t / (one + step), -b, b);
       case kHinge: return t + clamp(one - t, zero, step);
+      case kMask: return select(a == zero, zero, t);
       default: break;
     }
     V norm = Lanes::sqrt(Lanes::by_slice(op.squares, op.slices, i));

@@ -51,10 +51,10 @@ def matrices(model: nn.Module) -> list[Tensor]:
     return [param for param in params if param.dim() == 2 and param.requires_grad]
 
 
-def with_budget(model: nn.Module, zeros: float, steps: int) -> ProxAdamW:
+def with_budget(model: nn.Module, zeros: float, steps: int, lr: float = LR) -> ProxAdamW:
     ramp = (steps // 10, steps * 7 // 10)
     group = {"params": matrices(model), "prox": prox.Sparsity(zeros), "joint": True, "ramp": ramp}
-    return ProxAdamW(model.named_parameters(), LR, regularizers=[group])
+    return ProxAdamW(model.named_parameters(), lr, regularizers=[group])
 
 
 def fine_tune(

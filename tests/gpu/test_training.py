@@ -137,7 +137,7 @@ def test_under_a_grad_scaler_an_overflow_only_drops_its_batch(device, method, au
 
 
 def test_channels_are_trained_to_zero_and_cut_out(device):
-    pytest.importorskip("torch_pruning")
+    pytest.importorskip("scipy")
     layers = nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 2, 3)
     model, images = nn.Sequential(*layers).to(device), torch.randn(4, 3, 8, 8).to(device)
     groups = pruning.channels(model, images, 0.5, ramp=(0, 3))

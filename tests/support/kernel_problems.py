@@ -39,6 +39,7 @@ OPERATORS = {
     "hinge": lambda shape, bits: prox.Hinge(0.9),
     "box": lambda shape, bits: prox.Box(-0.3, 0.6),
     "tensor box": lambda shape, bits: prox.Box(-torch.rand(shape), torch.rand(shape[-1:])),
+    "mask": lambda shape, bits: prox.Mask(torch.rand(shape) < 0.5),
     "non-negative": lambda shape, bits: prox.NonNegative(),
     "l-inf ball": lambda shape, bits: prox.LInfBall(0.5),
     "l2": lambda shape, bits: prox.L2(1.5, dim=some_dims(shape, bits)),

@@ -70,6 +70,7 @@ CASES = {
     "total_variation": (prox.TotalVariation(0.5), lambda u: 0.5 * variation(u, 1)),
     "total_variation dim": (prox.TotalVariation(0.5, dim=0), lambda u: 0.5 * variation(u, 0)),
     "box": (prox.Box(-0.3, 0.8), lambda u: [u >= -0.3, u <= 0.8]),
+    "mask": (prox.Mask([1, 0, 1, 1]), lambda u: [u[:, 1] == 0]),
     "box tensor": (prox.Box(LOWER, 0.5), lambda u: [u[:, 1:] >= LOWER[None, 1:], u <= 0.5]),
     "non_negative": (prox.NonNegative(), lambda u: [u >= 0]),
     "l1_ball": (prox.L1Ball(2.0), lambda u: [cp.sum(cp.abs(u)) <= 2]),

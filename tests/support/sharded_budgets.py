@@ -13,30 +13,36 @@ from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tenso
 
 from torch_sps import ProxAdamW, prox
 from torch_sps.pruning._channels import Channels
-from torch_sps.pruning._ties import Piece, Tie
+from torch_sps.pruning._ties import Piece, Role
 
 SHAPES = [(5, 8), (1, 8), (6, 8)]  # uneven, and with an empty shard
-PIECES = [Piece("", 0, 0, True), Piece("", 1, 2, True), Piece("", 0, 1, False)]
+PIECES = [
+    Piece("", 0, Role.GATE, torch.arange(5)),
+    Piece("", 1, Role.GATE, torch.tensor([-1, -1, 0, 1, 2, 3, 4, -1])),
+    Piece("", 0, Role.FILTER, torch.arange(-1, 5)),
+]
 # Each group, and the most entries that it may gather at once.
 GROUPS = [
     ({"prox": prox.Sparsity(0.7), "joint": True}, 0),
     ({"prox": prox.Sparsity(0.7)}, 0),
     ({"prox": prox.Sparsity(0.5, dim=1), "joint": True}, 6),
     ({"prox": prox.Sparsity(0.5, dim=0), "joint": True}, 8),
-    ({"prox": Channels(Tie("", 5, [], PIECES, []), 2)}, 8),
+    ({"prox": Channels(5, 2, PIECES)}, 8),
     ({"prox": prox.NofM(2, 4)}, 0),
     ({"prox": prox.Rank(2)}, 48),
+    ({"prox": prox.Mask(torch.arange(8) % 3 == 0)}, 48),
 ]
 
 
 def train(group, tied, place):
     generator = torch.Generator().manual_seed(0)
 
-    def draw(index):
+    def draw(index, zeros=False):
         values = torch.randn(SHAPES[index], generator=generator, dtype=torch.float64)
+        values[1::3, :5] *= not zeros  # from which the ramp starts
         return place(index, values.sign().abs() if tied else values)
 
-    params = [nn.Parameter(draw(index)) for index in range(3)]
+    params = [nn.Parameter(draw(index, zeros=index == 2)) for index in range(3)]
     optimizer = ProxAdamW(params, 0.1, regularizers=[{**group, "ramp": (0, 4)}], fused=False)
     for _ in range(6):
         for index, param in enumerate(params):
@@ -46,7 +52,7 @@ def train(group, tied, place):
 
 
 def compare_large(place):
-    """Shards of 2 and 1 rows, so long that the selection narrows, and the scales are sampled."""
+    """Shards of 2 and 1 rows, so long that the scales are sampled."""
 
     def train(op, place):
         generator = torch.Generator().manual_seed(0)

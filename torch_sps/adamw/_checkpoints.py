@@ -1,6 +1,8 @@
 """Checkpoints that others wrote: AdamW, ZeroRedundancyOptimizer, and format 2."""
 
 import json
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -17,6 +19,7 @@ _ADAMW_ONLY = ("foreach", "fused", "capturable", "differentiable", "decoupled_we
 _OURS_ONLY = ("memory", "constraint_memory", "optimism")
 # Marks a state of format 2, until its slot is at hand to convert it.
 _OF_FORMAT_2 = "of_format_2"
+_CHANNELS = re.compile(r"^(channels\(size=\d+, kept=\d+).*")
 
 
 def is_adamws(saved: Mapping[str, Any]) -> bool:
@@ -60,6 +63,46 @@ def mark_format_2(states: Iterable[Any]) -> None:
     for state in states:
         if isinstance(state, dict) and state.get("step"):
             state[_OF_FORMAT_2] = True
+
+
+def rematch_channels(
+    saved: dict[str, Any],
+    groups: list[dict[str, Any]],
+    describe: Callable[[torch.Tensor], dict[str, Any]],
+) -> None:
+    """Up to format 2, `pruning.channels` listed a group's tensors in another order, and made no
+    group for some layers. Each dual goes to the budget of its size, and a new one starts at zero.
+    """
+    signatures = [json.loads(packed["signature"]) for packed in saved["param_groups"]]
+    for packed, signature, group in zip(saved["param_groups"], signatures, groups, strict=False):
+        rows = zip(packed["params"], signature["params"], group["params"], strict=False)
+        for key, facts, param in rows if "channels(" in str(signatures) else ():
+            now = describe(param)["regularizers"]
+            old, new = (
+                [_CHANNELS.sub(r"\1", text) for text in x] for x in (facts["regularizers"], now)
+            )
+            unmatched = Counter(old) - Counter(new)
+            added = [
+                text for text in Counter(new) - Counter(old) if not text.startswith("channels(")
+            ]
+            if unmatched or added:
+                continue  # it is another optimizer's, which the check will say
+            facts["regularizers"], state = now, saved["state"].get(key, {})
+            held = [
+                {
+                    p: state.pop(f"{p}dual_{k}")
+                    for p in ("", "tau_", "slope_")
+                    if f"{p}dual_{k}" in state
+                }
+                for k in range(len(old))
+            ]
+            for k, text in enumerate(new):
+                if text in old:
+                    entries, old[old.index(text)] = held[old.index(text)], ""
+                else:
+                    entries = {"": torch.zeros_like(state["exp_avg"])} if "exp_avg" in state else {}
+                state |= {f"{prefix}dual_{k}": value for prefix, value in entries.items()}
+        packed["signature"] = json.dumps(signature)
 
 
 def convert_format_2(slot: Slot, options: Mapping[str, Any]) -> None:

@@ -11,6 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torch_sps.adamw import _checkpoints, _fused, _taus, budget, unmet
 from torch_sps.adamw._engine import Engine
 from torch_sps.adamw._options import Options, read_options
+from torch_sps.adamw._ramps import Starts
 from torch_sps.adamw._update import step_of_offset
 from torch_sps.foundation import options
 from torch_sps.foundation.checkpoint import state_dtype
@@ -100,7 +101,7 @@ class ProxAdamW(SplittingOptimizer):
         if optimism:  # a distributed checkpoint refuses a file that lacks a key, as older ones do
             defaults["optimism"] = optimism
         read_options(defaults)
-        self._metric = Metric()
+        self._metric, self._starts = Metric(), Starts()
         super().__init__(params, defaults, regularizers)
 
     @property
@@ -166,6 +167,17 @@ class ProxAdamW(SplittingOptimizer):
         _taus.restart(self._metric.review(layout, floors, betas))
         if loss_scale != 1 and given:  # as a GradScaler leaves them
             torch._foreach_div_(list(given.values()), loss_scale)
+
+    def _begin_step(self) -> Layout:
+        layout = super()._begin_step()
+        if not layout.is_steady:
+            self._starts.measure(layout, self._regularizers, self._ramp_step())
+            self._starts.apply(layout, self._regularizers)
+        return layout
+
+    def _apply_strengths(self, layout: Layout) -> None:
+        super()._apply_strengths(layout)
+        self._starts.apply(layout, self._regularizers)
 
     @contextlib.contextmanager
     def _every_group(self) -> Iterator[set[int]]:
@@ -264,19 +276,23 @@ class ProxAdamW(SplittingOptimizer):
     def _migrate(self, saved: dict[str, Any], version: int) -> None:
         if version <= 2:
             _checkpoints.mark_format_2(saved["state"].values())
+            self._layout()
+            _checkpoints.rematch_channels(saved, self.param_groups, self._describe)
 
     def _notes(self) -> dict[str, Any]:
-        return {**super()._notes(), "scales": self._metric.save(self._layout())}
+        own = {"scales": self._metric.save(self._layout()), "starts": self._starts.save()}
+        return {**super()._notes(), **own}
 
     def _read_notes(self, notes: dict[str, Any]) -> None:
         super()._read_notes(notes)
         self._metric.load(self._numbered, notes.get("scales", {}))
+        self._starts.load(notes.get("starts", {}))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "defaults" in state and "_metric" not in state:
             _checkpoints.mark_format_2(state["state"].values())
             state = {**state, "_metric": Metric()}
-        super().__setstate__(state)
+        super().__setstate__({"_starts": Starts(), **state} if "defaults" in state else state)
 
     def _own_steps(self, slots: Sequence[Slot]) -> Mapping[Slot, Step]:
         """The largest τ on each tensor, in the tensor's mean metric."""

@@ -13,7 +13,8 @@ _BALLS = (prox.L2Ball, prox.L1Ball, prox.Sphere)
 def in_order(terms: Iterable[Term]) -> list[Term]:
     """Penalties, then constraints as the user listed them, so that the last one holds exactly.
 
-    A budget goes before the final constraints that keep its zeros, and then both hold.
+    A budget goes before the final constraints that keep its zeros, and then both hold. A mask
+    goes just before it, so that the budget counts the mask's zeros.
     """
     terms = list(terms)
     sets = [term for term in terms if term.base.is_constraint and not _is_budget(term)]
@@ -22,9 +23,11 @@ def in_order(terms: Iterable[Term]) -> list[Term]:
     def stage(term: Term) -> tuple[int, ...]:
         op = term.base
         if _is_budget(term):
-            return (3, keeps_zeros(op))
+            return (3, keeps_zeros(op), True)
         if op.is_constraint:
-            return (2,) if term.source <= max(spoilers, default=-1) else (4,)
+            if term.source <= max(spoilers, default=-1):
+                return (2,)
+            return (3, True, False) if type(op) is prox.Mask else (4,)
         if not is_built_in(op):  # it may be a projection that does not say so
             return (1,)
         return (0, keeps_zeros(op), not term.couples)

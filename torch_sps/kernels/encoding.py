@@ -22,15 +22,16 @@ class Kind(enum.IntEnum):
     BOX = 4
     HUBER = 5
     HINGE = 6
-    L0 = 7
-    MCP = 8
-    SCAD = 9
-    ENTRIES = 10  # budgets of zeros
-    RUNS = 11
-    SLICES = 12
-    NORM = 13
-    BALL = 14
-    CONE = 15
+    MASK = 7
+    L0 = 8
+    MCP = 9
+    SCAD = 10
+    ENTRIES = 11  # budgets of zeros
+    RUNS = 12
+    SLICES = 13
+    NORM = 14
+    BALL = 15
+    CONE = 16
 
 
 class Encoded(NamedTuple):
@@ -49,6 +50,7 @@ _ENCODINGS: dict[type[Prox], Callable[[Any], Encoded]] = {
     prox.Box: lambda op: Encoded(Kind.BOX, op.lower, op.upper),
     prox.NonNegative: lambda op: Encoded(Kind.BOX, 0.0, math.inf),
     prox.LInfBall: lambda op: Encoded(Kind.BOX, -op.radius, op.radius),
+    prox.Mask: lambda op: Encoded(Kind.MASK, op.keep),
     prox.Huber: lambda op: Encoded(Kind.HUBER, op.weight, op.delta),
     prox.Hinge: lambda op: Encoded(Kind.HINGE, op.weight),
     prox.L0: lambda op: Encoded(Kind.L0, op.weight),

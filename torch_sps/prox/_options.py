@@ -31,6 +31,16 @@ def array(name: str, value: Values, *, infinite: bool = False) -> Tensor:
     return result.clone(memory_format=torch.contiguous_format)
 
 
+def flags(name: str, value: Values) -> Tensor:
+    """A private copy on the CPU, as booleans."""
+    if isinstance(value, Tensor) and value.dtype is torch.bool:
+        return value.to_dense().to("cpu", memory_format=torch.contiguous_format, copy=True)
+    values = array(name, value)
+    if not ((values == 0) | (values == 1)).all():
+        raise ValueError(f"{name} must hold booleans, or zeros and ones, such as `weight != 0`")
+    return values.bool()
+
+
 def number_or_array(name: str, value: Values, *, infinite: bool = False) -> float | Tensor:
     result = array(name, value, infinite=infinite)
     return result.item() if result.ndim == 0 else result

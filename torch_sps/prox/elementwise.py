@@ -217,6 +217,37 @@ class NonNegative(Interval, name="non_negative"):
         return 0.0, math.inf
 
 
+class Mask(Interval, name="mask"):
+    """x = 0 wherever `keep` is false or zero. `keep` broadcasts to x.
+
+    It holds a pruned model's zeros during fine-tuning; `pruning.keep_zeros` writes the groups.
+    Beside a budget, its zeros count towards that budget's.
+    """
+
+    keep: Tensor
+    _structure = "zeros"
+
+    def __init__(self, keep: _options.Values) -> None:
+        self._set(keep=_options.flags("keep", keep))
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        self._check_broadcast(shape, "keep")
+
+    def _bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        upper = torch.where(self._like("keep", x), math.inf, 0.0).to(x.dtype)
+        return 0 - upper, upper
+
+    def _stored_in(self, dtype: torch.dtype) -> Prox:
+        return self
+
+    def _prox(self, x: Tensor, tau: float | Tensor) -> Tensor:
+        return x.where(self._like("keep", x), 0.0)
+
+    def _arguments(self) -> str:
+        # With no digest, since a resumed run reads its mask off weights that may have gained zeros.
+        return f"keep=<{'x'.join(map(str, self.keep.shape))} flags>"
+
+
 class LInfBall(Interval, Sliced, name="l_inf_ball"):
     """max |x| ≤ radius. It takes `dim` like the other balls, but the set is the same for any."""
 

@@ -1,104 +1,93 @@
-"""Cuts channels out of a copy of a model, and checks by running it that nothing changed.
+"""Cuts channels out of a copy of a model, and keeps its layers' sizes in step."""
 
-The dependency graph takes every step that it does not know for an elementwise one, and knows
-nothing of what a step makes of zero. So no tie is trusted before it has been tried.
-"""
-
-import copy
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.modules.conv import _ConvNd
 
-from torch_sps.foundation.endings import warn
-from torch_sps.foundation.precision import full_precision
-from torch_sps.pruning._ties import Tie, outputs
+from torch_sps.pruning._ties import Tie
+from torch_sps.pruning._twin import Model, replica, tensors_of
 
 #: Ties, each with a mask of the channels that go.
 Removal = Sequence[tuple[Tie, Tensor]]
+#: The attribute in which a module that was cut keeps the shapes and integers that it had.
+AS_BUILT = "_torch_sps_as_built"
 
 
-def without(model: nn.Module, removal: Removal) -> nn.Module:
-    """A copy of the model that lacks these channels."""
-    small = copy.deepcopy(model)
-    # One cut for each side of a layer, as a cut would renumber the other ties' indices.
-    cuts: defaultdict[tuple[str, Any], set[int]] = defaultdict(set)
-    for tie, gone in removal:
-        for place in tie.places:
-            cuts[place.layer, place.cut].update(place.indices[gone[place.channels]].tolist())
-    for (layer, cut), indices in cuts.items():
-        cut(small.get_submodule(layer), sorted(indices))
-    for name, param in small.named_parameters():
-        param.requires_grad_(model.get_parameter(name).requires_grad)
+def without(model: Model, removal: Removal, copies: bool = True) -> Model:
+    """The model without these channels. Unless it `copies`, the two share what was not cut."""
+    tensors = tensors_of(model)
+    gone: dict[int, dict[int, Tensor]] = {}  # by tensor and axis: ties may share either
+    for tie, mask in removal:
+        for piece in tie.pieces:
+            axes = gone.setdefault(id(tensors[piece.name]), {})
+            axes[piece.axis] = piece.spread(mask) | axes.get(piece.axis, False)
+
+    def cut(tensor: Tensor) -> Tensor:
+        result = tensor.detach()
+        for axis, mask in gone.get(id(tensor), {}).items():
+            result = result.index_select(axis, (~mask).nonzero()[:, 0].to(tensor.device))
+        return result.clone() if copies and id(tensor) not in gone else result
+
+    small = replica(model, cut)
+    counts = {}
+    for tie, mask in removal:
+        for name in tie.counters:
+            counts[name] = integer(model, name) // tie.size * (tie.size - int(mask.sum()))
+    for (name, before), after in zip(model.named_modules(), small.modules(), strict=True):
+        own = {k.rpartition(".")[2]: n for k, n in counts.items() if k.rpartition(".")[0] == name}
+        _resize(before, after, own)
     return small
 
 
-def agree(model: nn.Module, small: nn.Module, example: Any) -> bool:
-    """Whether the two give the same outputs, to rounding."""
-    expected = _evaluated(model, example)
-    try:
-        found = _evaluated(small, example)
-    except Exception:  # the model's own code, which may hold sizes of its own
-        return False
-    eps = max(torch.finfo(p.dtype).eps for p in model.parameters() if p.is_floating_point())
-    for a, b in zip(expected, found, strict=True):
-        size = float(a.nan_to_num(0, 0, 0).abs().max()) if a.numel() else 0.0
-        if a.shape != b.shape or not torch.allclose(a, b, 0, 4 * eps ** (2 / 3) * size):
-            return False
-    return True
+def integer(model: nn.Module, name: str) -> int:
+    layer, _, attribute = name.rpartition(".")
+    return getattr(model.get_submodule(layer), attribute)
 
 
-def sound(model: nn.Module, ties: Sequence[Tie], example: Any) -> list[Tie]:
-    """The ties whose zero channels can be cut out without a trace. It warns of the others."""
-    passed = _passing(model, ties, example)
-    if passed and len(passed) < len(ties):
-        failed = [tie.name for tie in ties if not any(tie is other for other in passed)]
-        warn(
-            f"The channels of {', '.join(failed)} are left alone: cutting out zero channels there "
-            "changes the output. A sigmoid after them does that, or a size fixed in `forward`.",
-            UserWarning,
-        )
-    return passed
+def own_tensors(layer: nn.Module) -> dict[str, Tensor]:
+    return {k: t for k, t in (layer._parameters | layer._buffers).items() if t is not None}
 
 
-def _passing(model: nn.Module, ties: Sequence[Tie], example: Any) -> list[Tie]:
-    if not ties or _trial(model, ties, example):
-        return list(ties)
-    half = len(ties) // 2
-    parts = (ties[:half], ties[half:]) if half else ()
-    return [tie for part in parts for tie in _passing(model, part, example)]
+def is_known(layer: nn.Module) -> bool:
+    """Whether its integers follow from the shapes of its tensors."""
+    return isinstance(layer, nn.Linear | _ConvNd | _NormBase | nn.PReLU) or _is_gpt_linear(layer)
 
 
-@torch.no_grad()
-def _trial(model: nn.Module, ties: Sequence[Tie], example: Any) -> bool:
-    zeroed, generator = copy.deepcopy(model), torch.Generator().manual_seed(0)
-    for param in zeroed.parameters():
-        # Zeros, as in a new model's biases, would hide what training will bring out.
-        if param.is_floating_point() and not param.all():
-            noise = (
-                torch.randn(param.shape, generator=generator, device="cpu") / param.numel() ** 0.5
-            )
-            param.copy_(torch.where(param == 0, noise.to(param), param))
-    removal = [(tie, torch.arange(tie.size, device="cpu") % 3 == 1) for tie in ties]
-    for tie, gone in removal:
-        for piece in tie.writers:
-            if piece.is_gate:
-                param = zeroed.get_parameter(piece.name)
-                param.index_fill_(
-                    piece.axis, (gone.nonzero()[:, 0] + piece.start).to(param.device), 0
-                )
-    return agree(zeroed, without(zeroed, removal), example)
+def _resize(before: nn.Module, after: nn.Module, counts: dict[str, int]) -> None:
+    was, now = ({k: list(t.shape) for k, t in own_tensors(x).items()} for x in (before, after))
+    changed: dict[str, Any] = {name: shape for name, shape in was.items() if shape != now[name]}
+    sizes = counts | (_sizes(after, now) if changed else {})
+    for name, size in sizes.items():
+        if getattr(before, name) != size:
+            changed[name] = getattr(before, name)
+            setattr(after, name, size)
+    if changed:
+        setattr(after, AS_BUILT, changed | getattr(before, AS_BUILT, {}))
 
 
-@torch.no_grad()
-def _evaluated(model: nn.Module, example: Any) -> list[Tensor]:
-    modes = [(layer, layer.training) for layer in model.modules()]
-    convolutions = torch.backends.cudnn.flags(enabled=False)  # cuDNN rounds to TF32 by default
-    try:
-        with full_precision(next(model.parameters()).device.type), convolutions:
-            return outputs(model.eval(), example)
-    finally:
-        for layer, mode in modes:
-            layer.training = mode
+def _sizes(layer: Any, now: dict[str, list[int]]) -> dict[str, int]:
+    """The integers of one of torch's layers, from the new shapes of its tensors."""
+    shape = now.get("weight") or next(iter(now.values()))
+    if isinstance(layer, _NormBase):
+        return {"num_features": shape[0]}
+    if isinstance(layer, nn.PReLU):
+        return {"num_parameters": shape[0]}
+    if "weight" not in now:
+        return {}
+    if isinstance(layer, nn.Linear):
+        return {"out_features": shape[0], "in_features": shape[1]}
+    if isinstance(layer, nn.Embedding):
+        return {"embedding_dim": shape[1]}
+    if isinstance(layer, _ConvNd) and layer.groups > 1:  # depthwise
+        return dict.fromkeys(("in_channels", "out_channels", "groups"), shape[0])
+    if isinstance(layer, _ConvNd):
+        return {"out_channels": shape[layer.transposed], "in_channels": shape[not layer.transposed]}
+    return {"nx": shape[0], "nf": shape[1]} if _is_gpt_linear(layer) else {}
+
+
+def _is_gpt_linear(layer: nn.Module) -> bool:
+    """Whether it is Hugging Face's `Conv1D`: a linear layer with its weight transposed."""
+    return type(layer).__name__ == "Conv1D" and hasattr(layer, "nf")

@@ -66,6 +66,6 @@ def kinks_of(op: prox.Prox, like: Tensor) -> Kinks | None:
         return kinks(0, 0, -op.weight * op.delta, op.weight * op.delta, softness=1 / op.weight)
     if isinstance(op, prox.Hinge):
         return kinks(1, 1, -op.weight, 0)
-    if isinstance(op, prox.Box | prox.NonNegative | prox.LInfBall):
+    if isinstance(op, prox.Box | prox.NonNegative | prox.LInfBall | prox.Mask):
         return kinks(*op._bounds(like), -math.inf, math.inf)
     return None

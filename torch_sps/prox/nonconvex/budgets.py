@@ -19,7 +19,8 @@ class Budget(BuiltIn):
     """The base of `Sparsity`, `NofM` and `Rank`, which limit a count and so are not convex.
 
     A regularizer group's `"strength"` is the share of the budget in force. Its `"ramp"` raises
-    that share as 1 − (1 − u)³: fast while there is much to spare, and slowly at the end.
+    that share as 1 − (1 − u)³: fast while there is much to spare, and slowly at the end. A ramp
+    on zeros starts from those that the tensors already have.
     """
 
     is_constraint = True
@@ -65,6 +66,10 @@ class ZeroBudget(Budget):
     def _zeros(self, total: int) -> int:
         """How many of `total` entries or slices must be zero."""
         raise NotImplementedError
+
+    def _zeros_among(self, scores: Sequence[Tensor], shards: selection.Whole) -> Tensor:
+        """How many zeros with these scores count towards the budget."""
+        return shards.total([(score == 0).sum() for score in scores])
 
     def _local_along(self, dims: set[int], ndim: int) -> bool:
         """Whether `_cuts` can work on scores that are split among processes along `dims`."""
@@ -161,6 +166,15 @@ class NofM(ZeroBudget, name="n_of_m"):
     def _zeros(self, total: int) -> int:
         return self._in_force(self._losers(total))
 
+    def _zeros_among(self, scores: Sequence[Tensor], shards: selection.Whole) -> Tensor:
+        runs, dim = self._runs(scores[0])
+        return shards.total([(runs == 0).sum(dim + 1).clamp_(max=self.m - self.n).sum()])
+
+    def _runs(self, score: Tensor) -> tuple[Tensor, int]:
+        """The scores with a dim for the runs, which is returned, and their members in the next."""
+        dim = self.dim % score.ndim
+        return score.unflatten(dim, (score.shape[dim] // self.m, self.m)), dim
+
     def _local_along(self, dims: set[int], ndim: int) -> bool:
         return self.dim % ndim not in dims
 
@@ -170,8 +184,7 @@ class NofM(ZeroBudget, name="n_of_m"):
         (score,) = scores
         if not (zeros := self._zeros(total)):
             return None
-        dim = self.dim % score.ndim
-        runs = score.unflatten(dim, (score.shape[dim] // self.m, self.m))
+        runs, dim = self._runs(score)
         order = runs.argsort(dim=dim + 1, stable=True).narrow(dim + 1, 0, self.m - self.n)
         losers, going = runs.gather(dim + 1, order), torch.ones_like(order, dtype=torch.bool)
         if zeros < self._losers(total):
