@@ -268,6 +268,25 @@ WIRINGS = {
         (3, 4),
         [(4, 4), (2, 4)],
     ),
+    "a recurrent layer": (
+        lambda: Wired(
+            lambda _, x, a, b: b(a(x)[0]), nn.GRU(3, 6, batch_first=True), nn.Linear(6, 2)
+        ),
+        (2, 5, 3),
+        [(9, 3), (9, 3), (2, 3)],
+    ),
+    "messages on a graph": (
+        lambda: Wired(
+            lambda _, x, a, b: b(
+                torch.zeros_like(h := torch.ones(3, 3).tril() @ a(x)).index_add(
+                    0, torch.tensor([1, 1, 0]), h
+                )
+            ),
+            *linear((4, 8), (8, 2)),
+        ),
+        (3, 4),
+        [(4, 4), (2, 4)],
+    ),
     "a pixel shuffle": (
         lambda: nn.Sequential(nn.Conv2d(3, 16, 1), nn.PixelShuffle(2), nn.Conv2d(4, 2, 3)),
         (2, 3, 5, 5),
@@ -374,6 +393,7 @@ def test_heads_go_whole_and_their_count_follows():
     [
         ("llama", 0.5, {"num_key_value_heads": 2}),
         ("qwen2", 0.5, {"num_key_value_heads": 4}),
+        ("mixtral", 0.5, {"num_key_value_heads": 2, "num_local_experts": 2}),
         ("gpt2", None, {}),
         ("bert", None, {}),
     ],
@@ -395,3 +415,27 @@ def test_a_shrunk_hugging_face_model_goes_through_its_own_files(tmp_path, family
     assert loaded.config.num_attention_heads == (2 if heads else 4)
     assert model.config.to_dict() == before
     torch.testing.assert_close(loaded(other)[0], model(other)[0], rtol=0, atol=1e-5)
+
+
+ACTIVATIONS = "ReLU6 ELU CELU SELU GELU SiLU Mish Hardswish Hardsigmoid Hardtanh LeakyReLU PReLU"
+ACTIVATIONS += " Softshrink Hardshrink Tanhshrink Softsign LogSigmoid Dropout Dropout2d"
+BETWEEN = [
+    *(getattr(nn, name)() for name in ACTIVATIONS.split()),
+    *(nn.Upsample(scale_factor=2, mode=mode) for mode in ("nearest", "bilinear", "bicubic")),
+    *(pool(2) for pool in (nn.MaxPool2d, nn.AvgPool2d, nn.AdaptiveMaxPool2d, nn.AdaptiveAvgPool2d)),
+    *(pad(1) for pad in (nn.ZeroPad2d, nn.ReflectionPad2d, nn.ReplicationPad2d)),
+    *(nn.InstanceNorm2d(6, affine=True), nn.BatchNorm2d(6), nn.GLU(1), nn.LPPool2d(2, 2)),
+]
+
+
+@pytest.mark.parametrize("between", BETWEEN, ids=lambda layer: repr(layer)[:45])
+def test_channels_pass_through_torchs_own_layers(between):
+    width = 12 if isinstance(between, nn.GLU) else 6
+    model, x = (
+        nn.Sequential(nn.Conv2d(2, width, 1), between, nn.Conv2d(6, 2, 1)),
+        torch.randn(2, 2, 4, 4),
+    )
+    zero_channels(pruning.channels(model, x, 0.5))
+    small = pruning.shrink(model, x)
+    assert small[2].in_channels == 3
+    torch.testing.assert_close(small.eval()(x + 1), model.eval()(x + 1))

@@ -23,9 +23,12 @@ _MOVES |= {"constant_pad_nd", "unsafe_split", "pixel_shuffle", "pixel_unshuffle"
 # Elementwise, though torch does not tag them so.
 _ELEMENTWISE = {"copy", "masked_fill", "hardswish", "hardsigmoid", "hardtanh", "leaky_relu", "elu"}
 _ELEMENTWISE |= {"celu", "gelu", "silu", "mish", "softplus", "threshold", "log_sigmoid_forward"}
+_ELEMENTWISE |= {"softshrink", "hardshrink", "rrelu_with_noise", "_prelu_kernel"}
 _REDUCTIONS = {"sum", "mean", "amax", "amin", "max", "min", "var", "std", "var_mean", "logsumexp"}
 _REDUCTIONS |= {"linalg_vector_norm", "_softmax", "_safe_softmax", "_log_softmax", "cumsum"}
+_SCATTERS = {"index_add", "index_reduce", "scatter_add", "scatter_reduce"}
 _SPATIAL = re.compile(r"(?:pool|upsample_[a-z_]+|_pad)(\d)d")
+_COMPUTED = "a computed weight, such as a parametrized one, reads or writes its channels"
 _READS_NO_VALUE = re.compile(r"^new_|_like$|^sym_|^is_")
 
 
@@ -57,6 +60,9 @@ class Tracer(TorchDispatchMode):
         self.slopes: set[str] = set()
         self.normalized: set[str] = set()
         self.exposed: set[str] = set()
+        self._parameters = {
+            name for name, t in tensors.items() if isinstance(t, torch.nn.Parameter)
+        }
         self._marks = WeakIdKeyDictionary()
         for name, tensor in tensors.items():
             self._marks[tensor] = Mark(self.channels.of_tensor(name, tensor.shape), name)
@@ -73,9 +79,9 @@ class Tracer(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        with self:  # in inference mode, `linear` and its like come here whole
-            if (result := op.decompose(*args, **kwargs)) is not NotImplemented:
-                return result
+        if torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), "CompositeImplicitAutograd"):
+            with self:  # in inference mode, `linear` and its like come here whole
+                return op.decompose(*args, **kwargs)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         shapes = {id(tensor): tensor.shape for tensor in tensors}  # which `squeeze_` changes
         result = op(*args, **kwargs)
@@ -113,7 +119,7 @@ class Tracer(TorchDispatchMode):
         reason = f"`{name}` mixes its channels"
         if name == "_prelu_kernel":
             self.slopes.update(filter(None, [self._owner(named["weight"])]))
-        if torch.Tag.pointwise in op.tags or name in _ELEMENTWISE or name == "_prelu_kernel":
+        if torch.Tag.pointwise in op.tags or name in _ELEMENTWISE:
             return [self._combine(map(self._plain, tensors), outputs[0].ndim)]
         if name in ("mm", "bmm", "addmm", "baddbmm"):
             return [self._product(tensors[-2], tensors[-1], first if "add" in name else None)]
@@ -126,6 +132,15 @@ class Tracer(TorchDispatchMode):
                     [x, *(self._by_channel(t, first.ndim) for t in tensors[1:])], first.ndim
                 )
             ]
+        if name in _SCATTERS:
+            return [
+                self._combine([self._mixed(t, [named["dim"]], reason) for t in tensors], first.ndim)
+            ]
+        if name == "glu":
+            halves = self._rearrange(
+                [first], shapes, lambda x: x[id(first)].chunk(2, named.get("dim", -1))
+            )
+            return [self._combine(halves, first.ndim)]
         if name == "native_layer_norm":
             x = self._mixed(first, range(-len(named["normalized_shape"]), 0), reason)
             return [self._combine([x, *map(self._plain, tensors[1:])], first.ndim)]
@@ -133,8 +148,7 @@ class Tracer(TorchDispatchMode):
             return [self._mixed(first, range(-int(found[1]), 0), reason)]
         if name in _REDUCTIONS:
             return self._reduce(first, named.get("dim"), outputs, reason)
-        layer = "a grouped convolution, or one with a computed weight"
-        self.pin(tensors, f"its channels reach {layer if name == 'convolution' else f'`{name}`'}")
+        self.pin(tensors, _COMPUTED if name == "convolution" else f"its channels reach `{name}`")
         return []
 
     # Operations that only move elements do the same to the labels.
@@ -194,7 +208,7 @@ class Tracer(TorchDispatchMode):
         if not mark or not mark.labels:
             return None
         for labels in mark.labels[:-1]:
-            self.channels.pin(labels, "its weight is computed with, as by a parametrization")
+            self.channels.pin(labels, _COMPUTED)
         return mark._replace(labels=mark.labels[-1:], owner=None)
 
     def _owner(self, tensor: Tensor | None) -> str | None:
@@ -241,15 +255,19 @@ class Tracer(TorchDispatchMode):
         return [mark if output.is_floating_point() else None for output in outputs]
 
     def _product(self, left: Tensor, right: Tensor, bias: Tensor | None) -> Mark | None:
-        if self._owner(right) and not self._owner(left):
+        is_weight = [self._owner(tensor) in self._parameters for tensor in (left, right)]
+        if is_weight == [False, True]:
             mark = self._layer(left, right, bias, reads=-1, axes=(-2, -1), writes=-1)
-        elif self._owner(left) and not self._owner(right):
+        elif is_weight == [True, False]:
             mark = self._layer(right, left, bias, reads=-2, axes=(-1, -2), writes=-2)
-        else:  # as in attention, which makes one channel of each head
-            for tensor, dim in ((left, -1), (right, -2)):
-                if (own := self._plain(tensor)) and own.labels[0].shape[dim] > 1:
-                    self.is_attended[numbers_in(own.labels[0])] = True
-            reason = "a product of matrices mixes its channels"
+        else:
+            sides = [(self._plain(left), -1), (self._plain(right), -2)]
+            reason = _COMPUTED
+            if all(own and own.is_active for own, _ in sides):  # which makes one channel of a head
+                reason = "a product of matrices mixes its channels"
+                for own, dim in sides:
+                    if own and own.labels[0].shape[dim] > 1:
+                        self.is_attended[numbers_in(own.labels[0])] = True
             factors = self._mixed(left, [-1], reason), self._mixed(right, [-2], reason)
             return self._combine([*factors, self._plain(bias)], left.ndim)
         return self._with_bias(mark, self._plain(bias), left.ndim)
@@ -266,7 +284,10 @@ class Tracer(TorchDispatchMode):
             mark = self._combine([given, own], x.ndim) or own
             mark = mark._replace(producers=self._names(weight, bias))
         else:
-            return None
+            self.pin([x, weight], "a grouped convolution reads or writes its channels")
+            if named["transposed"]:
+                return None
+            mark = Mark((along(self._axes(weight, [0])[0], 1, x.ndim),), None, True)
         return self._with_bias(mark, self._by_channel(bias, x.ndim), x.ndim)
 
     def _layer(

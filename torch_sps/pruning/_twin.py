@@ -68,13 +68,8 @@ class Twin:
                 f"({type(error).__name__}: {error}). Pass what the model takes: a tensor, a tuple "
                 "of arguments or a dict of keywords. The model is unchanged."
             ) from error
-        if not any(output.isfinite().any() for output in outputs):
-            raise ValueError(
-                f"{type(model).__name__} returns no finite number on example_input, so no cut can "
-                "be checked. The model is unchanged."
-            )
         try:
-            self._run(self.model, True, None)
+            outputs += self._run(self.model, True, None)
             self._modes.append(True)
         except Exception as error:  # the model's own code
             warn(
@@ -82,6 +77,11 @@ class Twin:
                 f"({type(error).__name__}: {error}), so a branch that runs only then is not seen. "
                 "Add what it needs there, such as targets, to example_input.",
                 UserWarning,
+            )
+        if not any(output.isfinite().any() for output in outputs):
+            raise ValueError(
+                f"{type(model).__name__} returns no finite number on example_input, so no cut can "
+                "be checked. The model is unchanged."
             )
 
     def outputs(self, model: nn.Module) -> list[Tensor]:
@@ -181,4 +181,13 @@ class _Widely(TorchDispatchMode):
             kwargs["dtype"] = torch.float64
         if kwargs.get("device") is not None:
             kwargs["device"] = torch.device("cpu")
-        return op(*args, **kwargs)
+        try:
+            return op(*args, **kwargs)
+        except RuntimeError as error:
+            if "Double" not in str(error):
+                raise
+        # It has no float64 kernel, and so is not known to the tracer either: its inputs stay.
+        args, kwargs = tree_map_only(
+            Tensor, lambda x: x.float() if x.is_floating_point() else x, (args, kwargs)
+        )
+        return tree_map_only(Tensor, _widened, op(*args, **kwargs))
