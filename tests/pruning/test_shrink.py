@@ -317,6 +317,7 @@ OBSTACLES = {
         "changes the outputs",
     ),
     "an operation of no known kind": (lambda x: x.sort(1).values, "reach `sort`"),
+    "a view of other bits": (lambda x: x.view(torch.int16).view(x.dtype), "reach `view`"),
     "a norm": (lambda x: functional.normalize(x, dim=1), "`linalg_vector_norm` mixes"),
 }
 

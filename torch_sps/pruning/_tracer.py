@@ -89,7 +89,11 @@ class Tracer(TorchDispatchMode):
         if any(t in self._marks for t in tensors) and not _READS_NO_VALUE.search(name):
             named = dict(zip((a.name for a in op._schema.arguments), args, strict=False)) | kwargs
             outputs = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
-            marks = self._follow(op, name, named, tensors, shapes, outputs)
+            try:
+                marks = self._follow(op, name, named, tensors, shapes, outputs)
+            except (RuntimeError, LookupError):  # a form of it that its kind does not foresee
+                self.pin(tensors, f"its channels reach `{name}`")
+                return result
             for output, mark in zip(outputs, marks, strict=False):
                 if mark and mark.labels and output.numel():
                     self._marks[output] = mark
@@ -116,7 +120,7 @@ class Tracer(TorchDispatchMode):
             return self._move(op, name, named, tensors, shapes)
         producers = (p for t in tensors if t in self._marks for p in self._marks[t].producers)
         (self.normalized if "batch_norm" in name else self.exposed).update(producers)
-        reason = f"`{name}` mixes its channels"
+        reason, ndim = f"`{name}` mixes its channels", first.ndim
         if name == "_prelu_kernel":
             self.slopes.update(filter(None, [self._owner(named["weight"])]))
         if torch.Tag.pointwise in op.tags or name in _ELEMENTWISE:
@@ -126,24 +130,18 @@ class Tracer(TorchDispatchMode):
         if name == "convolution" and (mark := self._convolution(named)):
             return [mark]
         if "batch_norm" in name:
-            x = self._mixed(first, [0, *range(2, first.ndim)], reason)
-            return [
-                self._combine(
-                    [x, *(self._by_channel(t, first.ndim) for t in tensors[1:])], first.ndim
-                )
-            ]
+            x = self._mixed(first, [0, *range(2, ndim)], reason)
+            return [self._combine([x, *(self._by_channel(t, ndim) for t in tensors[1:])], ndim)]
         if name in _SCATTERS:
-            return [
-                self._combine([self._mixed(t, [named["dim"]], reason) for t in tensors], first.ndim)
-            ]
+            return [self._combine([self._mixed(t, [named["dim"]], reason) for t in tensors], ndim)]
         if name == "glu":
             halves = self._rearrange(
                 [first], shapes, lambda x: x[id(first)].chunk(2, named.get("dim", -1))
             )
-            return [self._combine(halves, first.ndim)]
+            return [self._combine(halves, ndim)]
         if name == "native_layer_norm":
             x = self._mixed(first, range(-len(named["normalized_shape"]), 0), reason)
-            return [self._combine([x, *map(self._plain, tensors[1:])], first.ndim)]
+            return [self._combine([x, *map(self._plain, tensors[1:])], ndim)]
         if found := _SPATIAL.search(name):
             return [self._mixed(first, range(-int(found[1]), 0), reason)]
         if name in _REDUCTIONS:
