@@ -17,6 +17,7 @@ pytestmark = pytest.mark.platform
 HERE = Path(__file__).parent
 ARITHMETIC = ["tests/kernels/test_against_plain.py", "tests/kernels/test_adamw.py"]
 ARITHMETIC += ["tests/prox/test_scans.py", "tests/problems/test_matrix.py"]
+ARITHMETIC += ["tests/kernels/test_budget_kernel.py"]
 
 
 def run(*command, cwd=ROOT, **settings):
