@@ -35,6 +35,7 @@ def test_the_code_runs_as_printed(page, tmp_path, monkeypatch):
     module = run_page(page, monkeypatch)
     if page.name == "README.md":
         assert module.model.weight[0].tolist() == [pytest.approx(0.9, abs=0.01)] + [0.0] * 19
+        assert module.mine.tolist() == pytest.approx([1 / 3] * 3, abs=0.02)
 
 
 def anchors(page):

@@ -43,8 +43,10 @@ def test_random_problems(device, request):
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
 def test_every_operator_and_size(device, dtype):
-    tensors = [((7, 37), IN_ORDER, IN_ORDER, [(name, 1)]) for name in NAMES]
-    tensors += [((size,), [0], [0], [("l1", 0), ("l2 ball", 0)]) for size in SIZES]
+    # The large ones go first, so that a new operator leaves their draws alone. In a rare draw,
+    # rounding decides whether some entry is a zero, which the next operator then keeps.
+    tensors = [((size,), [0], [0], [("l1", 0), ("l2 ball", 0)]) for size in SIZES]
+    tensors += [((7, 37), IN_ORDER, IN_ORDER, [(name, 1)]) for name in NAMES]
     agree(tensors, device, dtype)
 
 

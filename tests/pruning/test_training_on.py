@@ -90,3 +90,15 @@ def test_mistakes_are_named():
         assert pruning.keep_zeros(nn.Linear(3, 2)) == []
     with pytest.raises(ValueError, match="weight != 0"):
         prox.Mask(torch.randn(3))
+
+
+def test_a_second_ramp_starts_where_the_first_ended_and_a_new_run_where_its_weights_are():
+    model = sparse(prox.Sparsity(0.0))
+    group = {"params": [model[0].weight], "prox": prox.Sparsity(0.9), "strength": 0.5}
+    optimizer = ProxAdamW(model.parameters(), regularizers=[{**group, "ramp": (0, 2)}])
+    assert list(steps(model, optimizer, 3))[-1] == 360
+    optimizer.regularizer_groups[0].update(strength=1.0, ramp=(5, 6))
+    assert list(steps(model, optimizer, 3)) == [360, 360, 720]
+    model[0].reset_parameters()
+    optimizer.state.clear()
+    assert list(steps(model, optimizer, 1)) == [0]

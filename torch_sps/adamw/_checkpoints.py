@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -73,36 +73,34 @@ def rematch_channels(
     """Up to format 2, `pruning.channels` listed a group's tensors in another order, and made no
     group for some layers. Each dual goes to the budget of its size, and a new one starts at zero.
     """
-    signatures = [json.loads(packed["signature"]) for packed in saved["param_groups"]]
-    for packed, signature, group in zip(saved["param_groups"], signatures, groups, strict=False):
+    if not any("channels(" in str(packed.get("signature")) for packed in saved["param_groups"]):
+        return
+    for packed, group in zip(saved["param_groups"], groups, strict=False):
+        signature = json.loads(packed["signature"])
         rows = zip(packed["params"], signature["params"], group["params"], strict=False)
-        for key, facts, param in rows if "channels(" in str(signatures) else ():
+        for key, facts, param in rows:
             now = describe(param)["regularizers"]
-            old, new = (
-                [_CHANNELS.sub(r"\1", text) for text in x] for x in (facts["regularizers"], now)
-            )
-            unmatched = Counter(old) - Counter(new)
-            added = [
-                text for text in Counter(new) - Counter(old) if not text.startswith("channels(")
-            ]
-            if unmatched or added:
-                continue  # it is another optimizer's, which the check will say
-            facts["regularizers"], state = now, saved["state"].get(key, {})
-            held = [
-                {
-                    p: state.pop(f"{p}dual_{k}")
-                    for p in ("", "tau_", "slope_")
-                    if f"{p}dual_{k}" in state
-                }
-                for k in range(len(old))
-            ]
-            for k, text in enumerate(new):
-                if text in old:
-                    entries, old[old.index(text)] = held[old.index(text)], ""
-                else:
-                    entries = {"": torch.zeros_like(state["exp_avg"])} if "exp_avg" in state else {}
-                state |= {f"{prefix}dual_{k}": value for prefix, value in entries.items()}
+            if _rematch(saved["state"].get(key, {}), facts["regularizers"], now):
+                facts["regularizers"] = now
         packed["signature"] = json.dumps(signature)
+
+
+def _rematch(state: dict[str, Any], was: list[str], now: list[str]) -> bool:
+    """Renumber one parameter's duals, unless its regularizers differ in more than channels."""
+    old, new = ([_CHANNELS.sub(r"\1", text) for text in texts] for texts in (was, now))
+    added = Counter(new) - Counter(old)
+    if Counter(old) - Counter(new) or not all(map(_CHANNELS.match, added)):
+        return False
+    held = defaultdict(list)
+    for number, text in enumerate(old):
+        keys = {prefix: f"{prefix}dual_{number}" for prefix in ("", "tau_", "slope_")}
+        held[text].append({prefix: state.pop(key) for prefix, key in keys.items() if key in state})
+    for number, text in enumerate(new):
+        if not held[text] and "exp_avg" in state:
+            held[text].append({"": torch.zeros_like(state["exp_avg"])})
+        entries = held[text].pop(0) if held[text] else {}
+        state |= {f"{prefix}dual_{number}": value for prefix, value in entries.items()}
+    return True
 
 
 def convert_format_2(slot: Slot, options: Mapping[str, Any]) -> None:

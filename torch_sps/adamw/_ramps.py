@@ -40,6 +40,7 @@ class Starts:
                 is_fresh = not state.get(f"tau_{term.keys[0]}") or step <= ramp[0] + 1
                 share = _share_met(term) if is_fresh else held.share if held else 0.0
                 self._held[place] = _Start(share, ramp)
+                term.op = term.base._at_strength(layout.strengths[term.source])  # without the last
 
     def apply(self, layout: Layout, regularizers: Sequence[Regularizer]) -> None:
         """Have the strength in force rise from there, and not from nothing."""

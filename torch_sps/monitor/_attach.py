@@ -33,15 +33,30 @@ def attach(
 ) -> RemovableHandle:
     """Log the optimizer's figures after every `every`-th `step()`, until `.remove()` is called.
 
-    Every optimizer logs, for each parameter group, the norms of its weights, gradient and update,
-    and the cosine between successive updates. In a game, those groups are the players. A
-    `Lagrangian` adds each term's value, limit and multiplier.
+    Every optimizer logs these for each parameter group, by its `"name"` or its number:
 
-    Splitting methods add residuals, step sizes, dual norms, sparsity, penalty and violation; Newton
-    methods the loss, the gradient's norm, H, λ, trials and solver iterations. ProxAdamW adds each
-    layer's zeros, and how many entries became or stopped being zero since the previous log. The
-    step axis is the optimizer's own count, so it continues after a checkpoint. The run is not
-    changed by one bit.
+    - `weight_norm`, `gradient_norm`, `update_norm`. Under SPS an update is a whole iteration.
+    - `update_cosine`, between the last two updates.
+    - `on_a_bound`: of the weights in boxes, the share that is on a bound or beyond it.
+
+    A `Lagrangian` adds each term's `value`, `limit`, `multiplier` and `violation`. Up to 16 entries
+    each have a curve, and more have their `min`, `mean` and `max`. Splitting methods add:
+
+    - `residual/R`, `/G` or `/projective`, with the minibatch's noise in it. SPS has the gradient at
+      its iterate only on odd calls, so that of an even step is written one call later.
+    - `step_size/lr`, `/rho` and `/tau`, before `scale`.
+    - `dual_norm` and `strength`, for each regularizer group. A budget's dual is its offset.
+    - `sparsity`, `penalty` and `violation`, at the `/iterate` and at the `/solution`. A plain
+      function without a `value` leaves `penalty` out.
+    - Under ProxAdamW, `zeros/NAME` for each tensor, and `sparsity/flips`: how many entries became
+      or stopped being zero since the previous log.
+
+    Newton methods add `newton/loss`, `/gradient_norm`, `/H`, `/lambda`, `/trials` and
+    `/solver_iterations`.
+
+    The step axis is the optimizer's own count, so it continues after a checkpoint, where you attach
+    again. SGD keeps no count, so its axis starts at 1. A log costs about one `solution()` and two
+    `residual()`, and calls your own operators. The run is not changed by one bit.
 
     Args:
         optimizer: Any `torch.optim.Optimizer`, a trainer's wrapper around one, or a `Lagrangian`.

@@ -1,4 +1,4 @@
-"""What Adam's metric s = 1 / √v̂ must know of the regularizers. See docs/methods/metric.md.
+"""What Adam's metric s = 1 / √v̂ must know of the regularizers. See docs/methods/proxadamw.md.
 
 Adam counts every part of the objective in v, but the regularizers bypass it. Where the gradient is
 zero, s would be 1/eps, and their forces would move the weights without bound. So √v̂ gets a floor.

@@ -37,7 +37,7 @@ class SPS(SplittingOptimizer):
     """Stochastic projective splitting, for convex problems and monotone games on minibatches.
 
     Use it where you would use SGD, when there are non-smooth regularizers or constraints, or a
-    player who maximizes. For GANs use `SPSAdam`, and for other networks `ProxAdamW`.
+    player who maximizes. For networks, GANs too, use `ProxAdamW`.
     Read results inside `solution()`.
 
     Each `step()` consumes one gradient, and two make an iteration. With B the gradient and J_i the
