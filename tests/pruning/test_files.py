@@ -12,6 +12,7 @@ from support.training import assert_identical
 from torch import nn
 
 from torch_sps import ProxAdamW, prox, pruning
+from torch_sps.pruning import _format
 
 
 class Scaled(nn.Module):
@@ -132,6 +133,14 @@ def test_another_models_file_changes_nothing(path, saved, target, message):
         pruning.load(model, path)
     assert repr(model) == before[0]
     assert_identical(model.state_dict(), before[1])
+
+
+def test_a_file_can_set_nothing_but_sizes(path):
+    model = build()
+    _format.write(path, model.state_dict(), {"cuts": {"0": {"forward": [None, "text"]}}})
+    with pytest.raises(ValueError, match=r"no tensor or integer 0\.forward"):
+        pruning.load(model, path)
+    assert "forward" not in vars(model[0])
 
 
 def reset(layer):

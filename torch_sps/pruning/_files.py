@@ -113,9 +113,11 @@ def _cuts_that_misfit(model: nn.Module, cuts: Mapping[str, Any]) -> Iterator[str
             yield f"the model has no {name}"
             continue
         for key, (before, after) in cut.items():
-            size = _size(layers[name], key)
-            if after != size and before != vars(layers[name]).get(AS_BUILT, {}).get(key, size):
-                yield f"{f'{name}.{key}'.lstrip('.')} was built as {before} there and {size} here"
+            size, label = _size(layers[name], key), f"{name}.{key}".lstrip(".")
+            if size is None or type(after) is not type(size):  # a file may set nothing else
+                yield f"the model has no tensor or integer {label}"
+            elif after != size and before != vars(layers[name]).get(AS_BUILT, {}).get(key, size):
+                yield f"{label} was built as {before} there and {size} here"
 
 
 def _misfits(
