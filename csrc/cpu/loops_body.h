@@ -9,6 +9,9 @@
 #include "cpu/loops.h"
 #include "cpu/twice.h"
 
+// For the body of a loop: g++'s `flatten` leaves some long lambdas as calls, at twice the cost.
+#define SPS_BODY __attribute__((always_inline))
+
 namespace torch_sps {
 namespace {
 
@@ -128,18 +131,18 @@ SPS_INLINE bool update_if_simple(const Range<SpsJob<Stored>>& range, int64_t end
 template <class Stored>
 __attribute__((flatten)) void sweep_sps(const Range<SpsJob<Stored>>& range, Pass pass) {
   if (pass == kLookAhead) {
-    walk(range, range.begin, range.end, [](auto element) { element.look_ahead(); });
+    walk(range, range.begin, range.end, [](auto element) SPS_BODY { element.look_ahead(); });
     return finish_streaming();
   }
   const int64_t end = range.end - (range.end - range.begin) % ManyLanes<Stored>::kWidth;
   const bool done = update_if_simple<1>(range, end) || update_if_simple<2>(range, end) ||
                     update_if_simple<3>(range, end);
-  walk(range, done ? end : range.begin, range.end, [](auto element) { element.update(); });
+  walk(range, done ? end : range.begin, range.end, [](auto element) SPS_BODY { element.update(); });
 }
 
 template <class Stored>
 __attribute__((flatten)) void sweep_adamw(const Range<AdamWJob<Stored>>& range, Pass) {
-  walk(range, range.begin, range.end, [](auto element) { element.update(); });
+  walk(range, range.begin, range.end, [](auto element) SPS_BODY { element.update(); });
 }
 
 // Lists the candidates of a strip. Where they are cannot be foreseen, so it takes no branch.
@@ -292,7 +295,8 @@ template <class Job>
 SPS_INLINE double largest_step(const Range<Job>& range, int k, int64_t begin, int64_t end) {
   using T = typename Job::T;
   Total<kResolventStep, LanesOf<Job>> negated{-INFINITY, LanesOf<Job>::all(-INFINITY)};
-  walk<false>(range, begin, end, [&](auto element) { negated.add(-element.moments().peak); });
+  walk<false>(range, begin, end,
+              [&](auto element) SPS_BODY { negated.add(-element.moments().peak); });
   const Single<Job> any{*range.job, range.operators, begin};
   return range.operators[k].tau * any.metric_at(static_cast<T>(-negated.result())).s;
 }
@@ -309,7 +313,8 @@ SPS_INLINE void reduce_runs(const Range<Job>& range, int k, const Slices& slices
       result = combine(quantity, result, largest_step(range, k, begin, end));
     } else {
       Total<quantity, LanesOf<Job>> total{result};
-      walk(range, begin, end, [&](auto element) { total.add(element.contribution(quantity, k)); });
+      walk(range, begin, end,
+           [&](auto element) SPS_BODY { total.add(element.contribution(quantity, k)); });
       result = total.result();
     }
   }
@@ -323,7 +328,7 @@ SPS_INLINE void reduce_scattered(const Range<Job>& range, int k, const Slices& s
   const auto add = [&](int64_t slice, double value) {
     partial[slice - first] = combine(quantity, partial[slice - first], value);
   };
-  walk<false>(range, range.begin, range.end, [&](auto element) {
+  walk<false>(range, range.begin, range.end, [&](auto element) SPS_BODY {
     const auto value = element.contribution(quantity, k);
     if constexpr (kIsSingle<decltype(value)>) {
       if (const int64_t slice = slices.of(element.i); slice >= 0) add(slice, value);
