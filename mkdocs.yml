@@ -36,7 +36,6 @@ nav:
       - benchmarks/games.md
       - benchmarks/steps.md
       - benchmarks/convex.md
-      - benchmarks/large.md
       - benchmarks/endings.md
       - benchmarks/fitting.md
       - benchmarks/newton.md

@@ -32,7 +32,11 @@ def _projected(terms: list[Term], may_fail: bool) -> Iterator[None]:
     moved = {slot for term in terms for slot in term.slots}
     with undone_on_error(moved if may_fail else (), with_state=False):
         for term in terms:
-            parts = resolvents.resolve_at(term, list(map(measures.current, term.slots)), 1.0)
-            for slot, part in zip(term.slots, parts, strict=True):
-                shards.local(slot.param).copy_(part)
+            _project(term)
         yield
+
+
+def _project(term: Term) -> None:
+    parts = resolvents.resolve_at(term, list(map(measures.current, term.slots)), 1.0)
+    for slot, part in zip(term.slots, parts, strict=True):
+        shards.local(slot.param).copy_(part)
