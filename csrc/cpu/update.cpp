@@ -4,6 +4,7 @@
 
 #include "cpu/budget.h"
 #include "cpu/pieces.h"
+#include "cpu/ranking.h"
 #include "ops.h"
 
 namespace torch_sps {
