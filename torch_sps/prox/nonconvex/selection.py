@@ -9,6 +9,7 @@ from torch_sps.prox.numerics import entries_at_once, in_memory_order
 
 _DIGIT = 12  # bits of the k-th score that one pass settles
 _FEW = 1 << 13  # up to here, a copy and `kthvalue` take less time than the passes
+_WORTH_COPYING = 1 / 8  # the share of candidates that are set apart, which bounds that copy
 
 
 class Whole:
@@ -67,7 +68,16 @@ def _kth(keys: Sequence[Tensor], k: int, shards: Whole) -> tuple[int, int, int]:
         counts = shards.total([_histogram(part, known, bits, unknown) for part in flat]).cpu()
         digit = int(torch.searchsorted(counts.cumsum(0), k))
         known, k = known << bits | digit, k - int(counts[:digit].sum())
+        if unknown and counts[digit] <= _WORTH_COPYING * counts.sum():
+            flat = [_narrowed(part, known, unknown) for part in flat]
     return known, k, int(counts[digit])
+
+
+def _narrowed(keys: Tensor, known: int, shift: int) -> Tensor:
+    """Those that begin with `known`. A device keeps all, since picking would wait for it."""
+    if not keys.is_cpu:
+        return keys
+    return torch.cat([part[part >> shift == known] for part in keys.split(entries_at_once(keys))])
 
 
 def _histogram(keys: Tensor, known: int, bits: int, shift: int) -> Tensor:
