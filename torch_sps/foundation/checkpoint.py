@@ -18,6 +18,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from torch_sps.foundation.messages import first_few
+
 FORMAT_VERSION = 3
 
 
@@ -147,9 +149,8 @@ class CheckpointedOptimizer(Optimizer):
     def _read_checkpoint(self, saved: dict[str, Any]) -> dict[Tensor, dict[str, Any]]:
         differences = list(self._differences(saved))
         if differences:
-            more = f"; and {len(differences) - 5} more" if len(differences) > 5 else ""
             raise ValueError(
-                f"This checkpoint does not fit the optimizer: {'; '.join(differences[:5])}{more}. "
+                f"This checkpoint does not fit the optimizer: {first_few(differences, '; ')}. "
                 "Nothing was changed. Build the optimizer as it was when the checkpoint was "
                 "saved, or load the model's weights alone."
             )

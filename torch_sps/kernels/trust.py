@@ -15,12 +15,12 @@ from torch import Tensor
 from torch_sps import prox
 from torch_sps.foundation import native
 from torch_sps.foundation.endings import warn
+from torch_sps.foundation.messages import first_few
 from torch_sps.kernels import encoding
 from torch_sps.regularizers import shards
 from torch_sps.regularizers.layout import Slot
 
 MAX_OPERATORS = 32  # kMaxOperators in csrc/elements.h
-_NAMED = 5  # tensors, in one warning
 _UNPROVEN = ("cuda",)
 _verdicts: dict[tuple[torch.device, type], str | None] = {}
 _on_trial: ContextVar[bool] = ContextVar("on_trial", default=False)
@@ -57,9 +57,8 @@ def warn_of_plain_path(slots: Collection[Slot], why: str) -> None:
     """For `fused=True`, which does not refuse an operator that has no kernel."""
     if slots:
         names = [slot.name for slot in slots]
-        more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
         warn(
-            f"fused=True, but {', '.join(names[:_NAMED])}{more} will take the plain PyTorch path, "
+            f"fused=True, but {first_few(names)} will take the plain PyTorch path, "
             f"which is slower: {why}. Pass fused=None to accept that."
         )
 

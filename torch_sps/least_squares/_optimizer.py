@@ -1,6 +1,6 @@
 """The optimizer: its options, its state, and what it tells the user."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,6 @@ from torch_sps.foundation.precision import without_tf32
 from torch_sps.objective.parameters import FlatParameters
 from torch_sps.objective.residuals import (
     LOSSES,
-    SQUARES,
     ClosureResiduals,
     GatheredResiduals,
     Loss,
@@ -31,20 +30,19 @@ from torch_sps.regularizers.groups import Regularizers
 from torch_sps.run.certificates import refuse_crossed_bounds
 from torch_sps.run.record import NOISE, RUNNING, STALLED, STATUSES, Record
 
+from ._checkpoints import LATER_OPTIONS, add_later_options, notes_from_format_2
 from ._covariance import covariance
 from ._ending import complaint
 from ._iteration import iterate
 from ._linearization import Options
 from ._objective import SumOfSquares
-from ._state import State, from_format_2
+from ._state import State
 
 Answer = TypeVar("Answer")
 
 _SOLVERS = ("auto", "cholesky", "cg")
 #: The steps at which fits are checked for independence. That takes a pass, so it is ever rarer.
 _INSPECTED = (1, 8, 64)
-#: Those that format 2 lacks.
-_LATER_OPTIONS: dict[str, Any] = {"loss": SQUARES.name, "loss_scale": SQUARES.scale}
 _FIGURES = ("loss", "gradient_norm", "trials")
 
 
@@ -304,14 +302,14 @@ class GaussNewton(ProximalOptimizer):
 
     def _migrate(self, saved: dict[str, Any], version: int) -> None:
         super()._migrate(saved, version)
-        add_notes(saved, _upgraded(saved["state"].values()))
-        _add_later_options(saved["param_groups"])
+        add_notes(saved, notes_from_format_2(saved["state"].values()))
+        add_later_options(saved["param_groups"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        _add_later_options([self.defaults, *self.param_groups])
-        self._option_names = tuple(dict.fromkeys((*self._option_names, *_LATER_OPTIONS)))
-        if notes := _upgraded(self._param_states()):
+        add_later_options([self.defaults, *self.param_groups])
+        self._option_names = tuple(dict.fromkeys((*self._option_names, *LATER_OPTIONS)))
+        if notes := notes_from_format_2(self._param_states()):
             self._keep(_noted=notes["progress"], _record=Record(**notes["record"]))
 
     def _check_options(self) -> None:
@@ -352,20 +350,3 @@ class GaussNewton(ProximalOptimizer):
         damping = float(torch.as_tensor(self._noted["damping"], dtype=torch.float64).median())
         figures = {name: float(run[name]) for name in _FIGURES}
         return {**figures, "lambda": damping, "solved": float(self.solved.double().mean())}
-
-
-def _add_later_options(groups: Iterable[dict[str, Any]]) -> None:
-    for group in groups:
-        group.update(_LATER_OPTIONS | group)
-
-
-def _upgraded(states: Iterable[Any]) -> dict[str, Any]:
-    """Take format 2's table out of the parameters' states, and return it as notes."""
-    held = sorted((s for s in states if isinstance(s, dict)), key=lambda s: int(s.get("step", 0)))
-    tables = [
-        (state.pop("problem", None), state.pop("fits"))[1] for state in held if "fits" in state
-    ]
-    if not tables:
-        return {}
-    fits = from_format_2(tables[-1])
-    return {"record": {"status": [int(code) for code in fits.pop("status")]}, "progress": fits}

@@ -66,11 +66,3 @@ _FRESH = {
     **dict.fromkeys(("loss", "predicted", "redundant"), math.inf),
     "alike": math.nan,
 }
-#: Format 2 kept a float64 table as bytes. These are the rows that still have a meaning.
-_FORMAT_2 = {"status": 0, "cause": 1, "damping": 2, "loss": 3, "noise": 4, "predicted": 5}
-_FORMAT_2 |= {"age": 9, "redundant": 11}
-
-
-def from_format_2(packed: Tensor) -> dict[str, list[float]]:
-    table = packed.cpu().view(torch.float64)
-    return {name: table[row].tolist() for name, row in _FORMAT_2.items()}

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_sps.foundation.interrupts import uninterrupted
+from torch_sps.foundation.messages import first_few
 from torch_sps.pruning import _config, _format
 from torch_sps.pruning._surgery import AS_BUILT, own_tensors
 from torch_sps.pruning._twin import Model, like
 from torch_sps.regularizers.shards import is_sharded
-
-_NAMED = 5  # differences, in one error
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -57,9 +56,8 @@ def load(model: Model, path: str | os.PathLike[str]) -> Model:
     saved, notes = _format.read(path := Path(path).expanduser())
     cuts = notes.get("cuts", {})
     if faults := list(_cuts_that_misfit(inner, cuts)) or list(_misfits(inner, saved, cuts)):
-        more = f"; and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
         raise ValueError(
-            f"{path} does not fit this {type(inner).__name__}: {'; '.join(faults[:_NAMED])}{more}. "
+            f"{path} does not fit this {type(inner).__name__}: {first_few(faults, '; ')}. "
             "Build the model as the saved one was first built. The model is unchanged."
         )
     with uninterrupted(), torch.inference_mode(False), torch.no_grad():

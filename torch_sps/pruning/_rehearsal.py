@@ -23,18 +23,18 @@ class Rehearsal:
         _wake(twin.model)
         self.ties, self.whole = find_ties(twin.model, twin.trace(twin.model))
         #: The ties of which something is still read when their gates are zero.
-        self._lingering = {id(tie.pieces) for tie in self.ties if not tie.having(Role.GATE)}
+        self._lingering = {tie.key for tie in self.ties if not tie.having(Role.GATE)}
         for half in (0, 1):
             removal = [(tie, torch.arange(tie.size, device="cpu") % 2 == half) for tie in self.ties]
             tracer = twin.trace(self._zeroed(removal))
             for tie, gone in removal:
                 for piece in tie.having(Role.READER):
                     if tracer.inputs(piece.name, piece.axis)[:, piece.spread(gone)].any():
-                        self._lingering.add(id(tie.pieces))
+                        self._lingering.add(tie.key)
 
     def to_zero(self, tie: Tie) -> list[Piece]:
         """What a budget must zero for a channel to be gone."""
-        if id(tie.pieces) in self._lingering:
+        if tie.key in self._lingering:
             return tie.having(Role.READER)
         return tie.having(Role.GATE, Role.FILTER)
 

@@ -27,9 +27,9 @@ def passing(model: nn.Module, ties: Sequence[Tie], trial: Trial) -> tuple[list[T
         names = (name.removeprefix(home) for name in (*tie.layers, *_candidates(model, tie)))
         kinds[type(model.get_submodule(home)), tuple(names)].append(tie)
     passed = _search(model, list(kinds.values()), trial, [])
-    found = {id(tie.pieces): tie for tie in passed}
-    failed = [layer for tie in ties if id(tie.pieces) not in found for layer in tie.layers]
-    in_order = [found[id(tie.pieces)] for tie in ties if id(tie.pieces) in found]
+    found = {tie.key: tie for tie in passed}
+    failed = [layer for tie in ties if tie.key not in found for layer in tie.layers]
+    in_order = [found[tie.key] for tie in ties if tie.key in found]
     return in_order, dict.fromkeys(failed, _FAILED)
 
 

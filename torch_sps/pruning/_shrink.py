@@ -41,17 +41,17 @@ def shrink(model: Model, example_input: Any) -> Model:
         raise no_ties(model, pinned)
     idle, whole = {}, dict[str, str]()
     for tie in ties:
-        idle[id(tie.pieces)], lingers = _idle(twin.model, tie, tracer)
+        idle[tie.key], lingers = _idle(twin.model, tie, tracer)
         whole |= dict.fromkeys(tie.layers if lingers else (), _LINGERS)
 
     def cut(original: Any, chosen: Sequence[Tie], copies: bool) -> Any:
-        removal = [(tie, idle[id(tie.pieces)]) for tie in chosen]
+        removal = [(tie, idle[tie.key]) for tie in chosen]
         return _surgery.without(_with_constants(original, removal, tracer), removal, copies)
 
     def trial(chosen: Sequence[Tie]) -> bool:
         return twin.agree(twin.model, cut(twin.model, chosen, copies=False))
 
-    ties, failed = _search.passing(model, [t for t in ties if idle[id(t.pieces)].any()], trial)
+    ties, failed = _search.passing(model, [t for t in ties if idle[t.key].any()], trial)
     if not ties and (whole or failed):
         raise no_ties(model, whole | failed)
     warn_of_whole(whole | failed)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.modules.conv import _ConvNd
 
-from torch_sps.pruning._ties import Tie
+from torch_sps.pruning._ties import Tie, layer_of
 from torch_sps.pruning._twin import Model, replica, tensors_of
 
 #: Ties, each with a mask of the channels that go.
@@ -37,7 +37,7 @@ def without(model: Model, removal: Removal, copies: bool = True) -> Model:
         for name in tie.counters:
             counts[name] = integer(model, name) // tie.size * (tie.size - int(mask.sum()))
     for (name, before), after in zip(model.named_modules(), small.modules(), strict=True):
-        own = {k.rpartition(".")[2]: n for k, n in counts.items() if k.rpartition(".")[0] == name}
+        own = {k.rpartition(".")[2]: n for k, n in counts.items() if layer_of(k) == name}
         _resize(before, after, own)
     return small
 

@@ -53,6 +53,11 @@ class Tie(NamedTuple):
     #: The modules' integers that count these channels, such as a number of heads.
     counters: tuple[str, ...] = ()
 
+    @property
+    def key(self) -> int:
+        """Tells it from other ties, whatever counters it has been given."""
+        return id(self.pieces)
+
     def having(self, *roles: Role) -> list[Piece]:
         return [piece for piece in self.pieces if piece.role in roles]
 
