@@ -65,4 +65,4 @@ clean:
 # Without isolation the build uses the torch above, and need not fetch another.
 .venv/%.stamp: .venv/torch.stamp $(BUILD_INPUTS)
 	$(PIP) --no-build-isolation --editable ".[examples,$*]"
-	touch $@
+	touch $@ .venv/examples.stamp

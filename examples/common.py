@@ -23,15 +23,14 @@ if TYPE_CHECKING:  # both are slow to import, and not every run needs them
 FREE_COLUMNS = 2**21
 
 
-def make_parser(doc: str | None, *, picture: bool = True) -> argparse.ArgumentParser:
-    """A parser with `--seed`, `--logdir` and, for an example that draws, `--out`."""
+def make_parser(doc: str | None) -> argparse.ArgumentParser:
+    """A parser with `--seed`, `--logdir` and `--out`."""
     parser = argparse.ArgumentParser(
         description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--seed", type=seed, default=0, help="random seed (default: 0)")
     parser.add_argument("--logdir", type=folder, help="write TensorBoard logs to this folder")
-    if picture:
-        parser.add_argument("--out", type=folder, default="out", help="the picture's folder (out)")
+    parser.add_argument("--out", type=folder, default="out", help="the picture's folder (out)")
     return parser
 
 

@@ -72,7 +72,7 @@ def draw(curve: Curve, image: Image) -> Figure:
     figure = Figure(figsize=(9.5, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1.4, 1])
     t = torch.linspace(0, 6, 300, dtype=torch.float64)
-    slopes = torch.func.jacfwd(oscillation)(curve.parameters, t)
+    slopes = torch.func.jacrev(oscillation)(curve.parameters, t)
     band = 2 * ((slopes @ curve.covariance) * slopes).sum(1).sqrt()
     fitted = oscillation(curve.parameters, t)
     left.plot(TIME, curve.data, ".", color="0.3", label="data")

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from common import count, make_parser, tensorboard
+from common import count, make_parser, save_figure, tensorboard
+from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
@@ -24,7 +25,7 @@ TRAINING_ROWS = 1400
 
 
 def parse(argv: Sequence[str] | None, ranks: int) -> argparse.Namespace:
-    parser = make_parser(__doc__, picture=False)
+    parser = make_parser(__doc__)
     parser.add_argument(
         "--method", choices=METHODS, default="proxadamw", help="(default: proxadamw)"
     )
@@ -46,6 +47,17 @@ def whole_weights(network: nn.Module) -> dict[str, Tensor]:
     """A copy of the state_dict with no shards. Every rank must call it."""
     state = network.state_dict().items()
     return {name: getattr(value, "full_tensor", value.clone)() for name, value in state}
+
+
+def draw(weight: Tensor) -> Figure:
+    figure = Figure(figsize=(9.5, 4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+    largest, norms = float(weight.abs().max()), weight.norm(dim=0).view(8, 8)
+    left.imshow(weight, cmap="bwr", vmin=-largest, vmax=largest)
+    left.set(title="The first layer; white is exactly zero", xlabel="pixel", ylabel="hidden unit")
+    right.imshow(norms.where(norms > 0, torch.nan))
+    right.set(title="The norm of each pixel's column", xticks=[], yticks=[])
+    return figure
 
 
 def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
@@ -95,6 +107,7 @@ def train(args: argparse.Namespace, rank: int, ranks: int) -> None:
         print(f"Pixels dropped: {zeros.all(0).sum()} of 64")
         if args.save:
             torch.save(weights, args.save)
+        save_figure(draw(weights["0.weight"]), args.out / "ddp.png")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -16,15 +16,24 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import amount, count, load_training_file, make_parser, progress, tensorboard
+from common import (
+    amount,
+    count,
+    load_training_file,
+    make_parser,
+    progress,
+    save_figure,
+    tensorboard,
+)
 from drslr_methods import METHODS, Run, Solver, checkpoints, proved_gap
+from matplotlib.figure import Figure
 
 from torch_sps import SPS, ProjectiveSplitting
 from torch_sps.problems import DRSLR, LabeledData, load_breast_cancer, load_libsvm
 
 
 def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
-    parser = make_parser(__doc__, picture=False)
+    parser = make_parser(__doc__)
     add = parser.add_argument
     add("data", nargs="?", type=Path, help="LIBSVM file: plain, .gz, .bz2 or .xz")
     add("--test", type=Path, metavar="FILE", help="LIBSVM file to measure accuracy on")
@@ -72,9 +81,9 @@ def load(path: Path | None, first_index: int | None = None) -> LabeledData:
     return load_training_file(path, first_index)
 
 
-def train(problem: DRSLR, solver: Solver, args: argparse.Namespace) -> int:
-    """Leave the sparse, feasible solution in the problem, and return the number of iterations."""
-    done = 0
+def train(problem: DRSLR, solver: Solver, args: argparse.Namespace) -> dict[int, float]:
+    """Leave the sparse, feasible solution in the problem, and return objectives by iteration."""
+    done, history = 0, {}
     with (
         tensorboard(args.logdir, solver.optimizer, every=50) as writer,
         progress(total=args.iterations, desc=args.method, leave=False) as bar,
@@ -85,7 +94,7 @@ def train(problem: DRSLR, solver: Solver, args: argparse.Namespace) -> int:
                 bar.update()
             done = stop
             with solver.optimizer.solution():
-                objective = problem.objective()
+                history[done] = objective = problem.objective()
                 finished = METHODS[args.method].exact and proved_gap(problem) <= args.tolerance
             if not math.isfinite(objective):
                 raise ValueError(f"{args.method} diverged. Try --method ps, or a larger batch.")
@@ -96,7 +105,7 @@ def train(problem: DRSLR, solver: Solver, args: argparse.Namespace) -> int:
             if finished:
                 break
     solver.optimizer.finalize()
-    return done
+    return history
 
 
 def report(problem: DRSLR, solver: Solver, sets: dict[str, LabeledData]) -> None:
@@ -128,6 +137,21 @@ def verdict(gap: float, args: argparse.Namespace) -> str:
     )
 
 
+def draw(problem: DRSLR, history: dict[int, float]) -> Figure:
+    figure = Figure(figsize=(9, 3.3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    gaps = np.array(list(history.values())) - problem.lower_bound()
+    left.semilogy(list(history), gaps.clip(min=np.finfo(float).eps), ".-")
+    left.set(title="The objective above a proved lower bound", xlabel="iterations")
+    beta = problem.coefficients()[1].numpy()
+    (used,) = beta.nonzero()
+    right.vlines(used, 0, beta[used])
+    right.axhline(0, color="0.6", linewidth=0.8)
+    title = f"{len(used):,} of {len(beta):,} weights are not zero"
+    right.set(title=title, xlabel="feature", xlim=(-1, len(beta)))
+    return figure
+
+
 def run(args: argparse.Namespace) -> None:
     sets = {"train": load(args.data, args.first_index)}
     if args.test:
@@ -145,9 +169,9 @@ def run(args: argparse.Namespace) -> None:
     )
     solver = method.start(Run(problem, args.iterations, args.batch_size))
     print(f"data              {problem.samples} samples, {len(problem.beta)} features")
-    iterations = train(problem, solver, args)
+    history = train(problem, solver, args)
     path = "fused kernels" if getattr(solver.optimizer, "uses_kernels", False) else "plain PyTorch"
-    print(f"method            {args.method}, {iterations} iterations, {path}")
+    print(f"method            {args.method}, {max(history)} iterations, {path}")
     report(problem, solver, sets)
     print(verdict(proved_gap(problem), args))
     if args.save:
@@ -155,6 +179,7 @@ def run(args: argparse.Namespace) -> None:
         with args.save.open("wb") as file:  # given a name, NumPy would add a suffix to it
             np.savez(file, lam=lam.numpy(), beta=beta.numpy())
         print(f"Saved {args.save}")
+    save_figure(draw(problem, history), args.out / "drslr.png")
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -32,3 +32,9 @@ def data_file():
         return Path(folder) / name
 
     return find
+
+
+@pytest.fixture
+def in_tmp_path(tmp_path, monkeypatch):
+    """For examples, which save their pictures under the working folder."""
+    monkeypatch.chdir(tmp_path)

@@ -7,11 +7,13 @@ import sys
 
 import pytest
 import torch
+from matplotlib.image import imread
 from support.scripts import ROOT, load_script
 from support.sharded_cases import LOOPBACK
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 example = load_script("examples/ddp.py")
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
 
 
 def logged(folder, tag):
@@ -34,6 +36,7 @@ def test_two_processes_train_the_model_that_one_does(tmp_path, flags):
     )
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("Processes: 2") == 1
+    assert imread(tmp_path / "out/ddp.png")[..., :3].std() > 0.05
     example.main(arguments("one"))
     one, two = (torch.load(tmp_path / f"{name}.pt") for name in ("one", "two"))
     torch.testing.assert_close(two, one, atol=1e-4, rtol=0)

@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse
+from matplotlib.image import imread
 from sklearn.datasets import dump_svmlight_file
 from support.drslr_reference import robust_objective, small_data, solve_with_cvxpy
 from support.scripts import load_script
@@ -12,6 +13,7 @@ from torch_sps.foundation import native
 from torch_sps.problems import load_libsvm
 
 example = load_script("examples/drslr.py")
+pytestmark = pytest.mark.usefixtures("in_tmp_path")
 X, Y = small_data()
 X = X * [1, 30, 1, 0.2, 1, 1]
 OPTIONS = {"delta": 0.1, "l1": 0.02}
@@ -53,6 +55,7 @@ def test_sps_saves_a_sparse_feasible_optimum_in_the_files_units(run, small, opti
     assert field(output, "non-zero weights") == np.count_nonzero(beta) < 6
     assert np.linalg.norm(beta) <= lam / 2 * (1 + 1e-15)
     assert ("fused kernels" in output) == (native.why_missing("cpu") is None)
+    assert imread(tmp_path / "out/drslr.png")[..., :3].std() > 0.05
 
 
 @pytest.mark.parametrize("method", example.METHODS)

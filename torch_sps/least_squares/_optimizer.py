@@ -149,10 +149,10 @@ class GaussNewton(ProximalOptimizer):
         """The covariance s²(JᵀJ)⁻¹ of the parameters as they are, as SciPy's `curve_fit` gives it.
 
         The square roots of its diagonal are the standard errors. Rows follow the parameters that
-        require a gradient, flattened and joined in order. A parameter that equal bounds fix has
-        zeros, and other bounds are ignored. One that the data do not determine has infinite
-        entries, and a fit whose residuals are not finite NaN. A robust `loss` gives Huber's
-        estimate.
+        require a gradient, flattened and joined in order, with two for a complex entry. A parameter
+        that equal bounds fix has zeros, and other bounds are ignored. One that the data do not
+        determine has infinite entries, and a fit whose residuals are not finite NaN. A sparse fit
+        resolves only half of J's digits. A robust `loss` gives Huber's estimate.
 
         Args:
             closure: By default that of the last step.

@@ -41,7 +41,7 @@ class DRSLR(nn.Module):
         subject to  ‖β‖₂ ≤ λ/2  and  |γ| ≤ 1
 
     Give an optimizer `param_groups()` and `regularizers()`, and its gradients by `set_grad()` or
-    `loss().backward()`. Read results inside `optimizer.solution()`. The parameters `lam`, `beta`
+    `loss().backward()`. Read results inside `optimizer.solution()`. There is no intercept. `lam`, `beta`
     and `gamma` start at zero. The data starts on the device of `features`, follows `.to()`, and
     is not saved in `state_dict()`. To fit a table, use `estimators.RobustLogisticRegression`.
 
@@ -53,9 +53,10 @@ class DRSLR(nn.Module):
         l1: The weight of the ℓ1 penalty.
         adversary: False replaces γ by its best response, the sign of its term. That leaves no
             variable per sample and suits small batches, but the loss is no longer smooth.
-        precondition: Hold λ and β in units taken from the data, which makes step sizes near 1
-            right however the features are scaled. The problem and its optimum are the same;
-            `coefficients()` gives λ and β in the data's own units.
+        precondition: Hold λ and β in units taken from the data, in which the columns are even and
+            step sizes near 1 are stable. The problem and its optimum are the same;
+            `coefficients()` gives λ and β in the data's own units. Features that are large or
+            far from centred can still make a splitting method stall.
         dtype: The precision of the data and the parameters.
     """
 

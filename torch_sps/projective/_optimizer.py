@@ -62,8 +62,8 @@ class ProjectiveSplitting(Solver):
         z ← z − α Σ y_i,   w_i ← w_i − α · dual_scale · (x_i − mean x)
 
     where ρ shrinks until ⟨z − x_{n+1}, y_{n+1} − w_{n+1}⟩ ≥ 0.1 ‖z − x_{n+1}‖² / ρ. You get it with
-    `accelerate=False` and a given `rho` and `tau`. By default every entry has a step of its own,
-    measured from the problem, and the iterates are extrapolated.
+    `accelerate=False`, `dual_scale=1` and a given `rho` and `tau`. By default every entry has a
+    step of its own, measured from the problem, and the iterates are extrapolated.
 
     Args:
         params: Parameters or groups. A group can set `scale` and `maximize`.

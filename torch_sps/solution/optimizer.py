@@ -107,7 +107,8 @@ class SplittingOptimizer(RegularizedOptimizer):
             R = Σ‖z − x_i‖² + ‖B(z) + Σ y_i‖²
             G = Σ‖z − x_i‖² + Σ‖y_i − w_i‖² + ‖B(z) + Σ w_i‖²
 
-        Both are zero only at a solution. A minibatch gradient adds its noise to them.
+        Both are zero only at a solution. A minibatch gradient adds its noise to them. After
+        `step(closure)`, `.grad` belongs to a trial point, so compute the gradient again first.
         """
         if kind not in ("R", "G"):
             raise ValueError(f'kind must be "R" or "G"; got {kind!r}.')
