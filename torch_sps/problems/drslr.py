@@ -41,9 +41,10 @@ class DRSLR(nn.Module):
         subject to  ‖β‖₂ ≤ λ/2  and  |γ| ≤ 1
 
     Give an optimizer `param_groups()` and `regularizers()`, and its gradients by `set_grad()` or
-    `loss().backward()`. Read results inside `optimizer.solution()`. There is no intercept. `lam`, `beta`
+    `loss().backward()`. Read results inside `optimizer.solution()`. The parameters `lam`, `beta`
     and `gamma` start at zero. The data starts on the device of `features`, follows `.to()`, and
-    is not saved in `state_dict()`. To fit a table, use `estimators.RobustLogisticRegression`.
+    is not saved in `state_dict()`. There is no intercept: to fit a table, use
+    `estimators.RobustLogisticRegression`.
 
     Args:
         features: One sample a row: a tensor of any layout, an array or a SciPy sparse matrix.
