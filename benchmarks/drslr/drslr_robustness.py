@@ -35,6 +35,7 @@ MODELS: dict[str, Callable[[], Any]] = {
         l1_ratios=[1],
         solver="liblinear",
         intercept_scaling=10,
+        random_state=0,
         scoring="neg_log_loss",
     ),
 }
