@@ -54,7 +54,7 @@ clean:
 .venv/oldest.stamp: constraints.txt | .venv/torch.stamp
 	$(OLDEST_PYTHON) -m venv .venv/oldest
 	.venv/oldest/bin/pip install --quiet --constraint constraints.txt \
-		torch numpy hypothesis pytest "setuptools>=77"
+		torch numpy scipy cvxpy hypothesis pytest "setuptools>=77"
 	touch $@
 
 # Rewritten only when a setting changes, which then rebuilds the kernels.
