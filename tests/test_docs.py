@@ -28,8 +28,7 @@ def run_page(page, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text(encoding="utf-8"))], ids=page_id
 )
-def test_the_code_runs_as_printed(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_code_runs_as_printed(page, in_tmp_path, monkeypatch):
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     module = run_page(page, monkeypatch)

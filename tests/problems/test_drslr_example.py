@@ -110,8 +110,7 @@ def test_a_bad_file_gets_one_line(run, tmp_path, content, message):
         (["--save", "small"], "overwrite the data"),
     ],
 )
-def test_bad_flags_stop_before_training(run, small, capsys, monkeypatch, flags, message):
-    monkeypatch.chdir(small.parent)
+def test_bad_flags_stop_before_training(run, small, capsys, flags, message):
     with pytest.raises(SystemExit, match="2"):
         run(small, *flags)
     assert message in capsys.readouterr().err
